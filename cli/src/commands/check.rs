@@ -1,0 +1,51 @@
+//! `gxen check`: what an xl file asks of its virtual GPU.
+
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use crate::config::GuestConfig;
+use crate::config::units::{MIB, show_timeout};
+use crate::error::Result;
+use crate::text::{self, printable};
+
+/// Arguments of `gxen check`.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The guest's xl file
+    #[arg(value_name = "GUEST.cfg")]
+    file: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// Reads the file as `gxen create` would, and prints the settings with the defaults filled in.
+pub fn run(args: &Args) -> Result<()> {
+    let config = GuestConfig::read(&args.file, &[])?;
+    if let Err(error) = config.name() {
+        text::note(format_args!("warning: {error}"));
+    }
+    let (name, vgpu) = (config.name().ok(), &config.vgpu);
+    if args.json {
+        return text::print_json(&json!({
+            "name": name,
+            "vram_bytes": vgpu.vram_bytes,
+            "weight": vgpu.weight,
+            "cap": vgpu.cap,
+            "timeout_ms": vgpu.timeout_ms,
+            "aperture": vgpu.aperture.name(),
+            "gpu": vgpu.gpu.map(|gpu| gpu.to_string()),
+        }));
+    }
+    let rows = [
+        ("name", name.map_or("-".into(), printable)),
+        ("vram", format!("{} MiB", vgpu.vram_bytes / MIB)),
+        ("weight", vgpu.weight.to_string()),
+        ("cap", format!("{}%", vgpu.cap)),
+        ("timeout", show_timeout(vgpu.timeout_ms)),
+        ("aperture", vgpu.aperture.name().into()),
+        ("gpu", vgpu.gpu.map_or("any".into(), |gpu| gpu.to_string())),
+    ];
+    text::print(rows.map(|(key, value)| format!("{key:<9} {value}\n")).concat())
+}
