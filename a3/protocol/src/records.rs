@@ -1,0 +1,216 @@
+//! The records that pass through xenstore.
+
+use crate::layout::MAX_PINNED_PAGES;
+use crate::record::{record, words};
+
+words! {
+    /// How guests share the GPU.
+    Policy {
+        /// One guest at a time, with GPU time by weight.
+        Fair = "fair",
+        /// Every guest with work is in the playlist, and the GPU takes turns among channels.
+        Shared = "shared",
+    }
+}
+
+words! {
+    /// The last thing that went wrong for a guest.
+    Reason {
+        /// Its work made no progress within its timeout.
+        Hang = "hang",
+        /// Its work touched an address that it had not mapped.
+        PageFault = "page-fault",
+        /// The engine refused a method or a shader.
+        EngineError = "engine-error",
+        /// A channel's instance block, ring or commands were not valid.
+        BadChannel = "bad-channel",
+        /// It asked for more channels than its quota.
+        ChannelQuota = "channel-quota",
+        /// It asked for more shadow tables than its quota.
+        TableQuota = "table-quota",
+        /// It mapped more of its RAM than its quota.
+        PinQuota = "pin-quota",
+        /// Xen refused to map a page that its page tables name.
+        BadGrant = "bad-grant",
+        /// The operator reset its virtual GPU.
+        Reset = "reset",
+        /// The GPU stopped answering and was initialised again.
+        GpuLost = "gpu-lost",
+    }
+}
+
+record! {
+    /// A3's command line.
+    Options {
+        /// The most guests that it serves at once. Each has a share of VRAM set aside.
+        guests: u32 = 4,
+        /// The policy that it starts with.
+        policy: Policy = Policy::Fair,
+        /// How long a guest keeps the GPU while another waits.
+        slice_us: u32 = 4000,
+        /// How long the GPU stays idle for a guest that is owed time and may submit again.
+        patience_us: u32 = 500,
+    }
+}
+
+record! {
+    /// What dom0 tells A3 about one guest.
+    GuestOrders {
+        /// The guest's domain: the only one whose grants this device model may name.
+        guest: u16 = 0,
+        /// Its VRAM.
+        vram_bytes: u64 = 512 << 20,
+        /// Its share of GPU time, against other guests' weights. May change at any time.
+        weight: u32 = 1,
+        /// The most GPU time that it gets, in percent. May change at any time.
+        cap: u32 = 100,
+        /// How long its work may stand still; 0 for ever. May change at any time.
+        timeout_ms: u64 = 10_000,
+        /// Its slices of the real BARs; none if its apertures trap.
+        slot: Option<u32> = None,
+        /// The first entry of the guest's grant table that the device model fills.
+        grant_base: u32 = 32 * 512,
+        /// How many entries follow: the quota of pinned pages.
+        grant_count: u32 = MAX_PINNED_PAGES,
+        /// A change of this number resets the virtual GPU.
+        resets: u32 = 0,
+    }
+}
+
+record! {
+    /// What dom0 tells a device model.
+    DeviceOrders {
+        /// The guest's domain.
+        guest: u16 = 0,
+        /// As in [`GuestOrders`].
+        grant_base: u32 = 32 * 512,
+        /// As in [`GuestOrders`].
+        grant_count: u32 = MAX_PINNED_PAGES,
+        /// The machine address of the guest's slice of the real BAR1; none if it traps.
+        bar1: Option<u64> = None,
+        /// The machine address of its slice of the real BAR3, which its window follows.
+        bar3: Option<u64> = None,
+    }
+}
+
+record! {
+    /// The virtual GPU that A3 offers to a device model.
+    Offer {
+        /// The value of register 0.
+        chip_id: u32 = 0,
+        /// The guest's VRAM.
+        vram_bytes: u64 = 0,
+        /// The number of GPCs.
+        gpcs: u32 = 0,
+        /// The number of ROPs.
+        rops: u32 = 0,
+        /// The number of TPCs in each GPC, a byte each, the first in the low byte.
+        tpcs: u32 = 0,
+        /// Whether the guest has slices of the real BARs.
+        mapped: bool = false,
+    }
+}
+
+record! {
+    /// What A3 reports about its GPU.
+    GpuStatus {
+        /// All the VRAM that guests can have.
+        vram_bytes: u64 = 0,
+        /// The part of it that no guest has.
+        free_vram_bytes: u64 = 0,
+        /// Guest pages that the GPU can reach now.
+        grant_maps: u64 = 0,
+        /// Guests attached.
+        guests: u32 = 0,
+        /// The most that can be.
+        max_guests: u32 = 0,
+        /// How many of them can have mapped apertures.
+        slots: u32 = 0,
+        /// The policy in force.
+        policy: Policy = Policy::Fair,
+        /// Times that the graphics engine was reset.
+        engine_resets: u64 = 0,
+        /// Times that the whole GPU was initialised again.
+        gpu_resets: u64 = 0,
+        /// Whether the GPU has stopped answering.
+        lost: bool = false,
+        /// A3's clock, for rates.
+        now_ns: u64 = 0,
+        /// Heap in use. The image fills this in.
+        heap_bytes: u64 = 0,
+    }
+}
+
+record! {
+    /// What A3 reports about one guest.
+    GuestState {
+        /// Whether it has work queued or running.
+        busy: bool = false,
+        /// Its VRAM.
+        vram_bytes: u64 = 0,
+        /// The weight in force.
+        weight: u32 = 0,
+        /// The cap in force.
+        cap: u32 = 0,
+        /// The GPU time that it has used.
+        gpu_time_ns: u64 = 0,
+        /// Faults, hangs and refusals.
+        faults: u64 = 0,
+        /// Times that the engine had to be reset for it.
+        hangs: u64 = 0,
+        /// How much longer it is held back for those.
+        held_ns: u64 = 0,
+        /// The last thing that went wrong.
+        reason: Option<Reason> = None,
+        /// Channels that it has bound.
+        channels: u32 = 0,
+        /// Pages of its RAM that the GPU can reach.
+        pinned_pages: u32 = 0,
+        /// VRAM that its shadow tables, contexts and rings take in A3's region.
+        shadow_bytes: u64 = 0,
+        /// Ring requests handled.
+        requests: u64 = 0,
+        /// Log lines dropped.
+        dropped_logs: u64 = 0,
+        /// The last value of [`GuestOrders::resets`] that was carried out.
+        resets: u32 = 0,
+    }
+}
+
+record! {
+    /// What a device model reports.
+    DeviceStatus {
+        /// Guest accesses that it has handled.
+        traps: u64 = 0,
+        /// Those that waited for A3.
+        ring_trips: u64 = 0,
+        /// Those that were to an aperture, outside the poll area.
+        aperture_traps: u64 = 0,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    extern crate std;
+    use std::string::ToString;
+
+    use super::*;
+    use crate::BadRecord;
+
+    #[test]
+    fn records_round_trip() {
+        let orders = GuestOrders { guest: 7, slot: Some(2), ..Default::default() };
+        assert_eq!(orders.to_string().parse(), Ok(orders));
+        let state = GuestState { reason: Some(Reason::PageFault), ..Default::default() };
+        assert!(state.to_string().contains(" reason=page-fault "));
+        assert_eq!(state.to_string().parse(), Ok(state));
+    }
+
+    #[test]
+    fn unknown_keys_are_skipped_and_bad_values_named() {
+        let options: Options = " guests=9 later=1 ".parse().unwrap();
+        assert_eq!(options, Options { guests: 9, ..Default::default() });
+        assert_eq!("guests=-1".parse::<Options>(), Err(BadRecord::Value("guests")));
+        assert_eq!("guests".parse::<Options>(), Err(BadRecord::NotAPair));
+    }
+}

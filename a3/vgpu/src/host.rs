@@ -1,0 +1,40 @@
+//! What the virtual GPU needs from the domain that it runs in.
+
+use core::ops::Range;
+
+use gxen_protocol::{Aperture, Raw};
+
+/// A3 has gone, or has not answered within the host's deadline.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lost;
+
+/// The device model's surroundings: the ring to A3, and power over one guest.
+pub trait Host {
+    /// Nanoseconds since some fixed moment.
+    fn now(&self) -> u64;
+
+    /// Puts a request on the ring, without signalling. False if the ring is full.
+    fn send(&mut self, request: Raw) -> bool;
+    /// Copies the next event out of the ring, without telling A3 that it is consumed.
+    fn receive(&mut self) -> Option<Raw>;
+    /// Publishes that every event received so far is consumed.
+    fn consume(&mut self);
+    /// Signals A3's event channel.
+    fn notify(&mut self);
+    /// Blocks until A3 signals. It may return early.
+    fn wait(&mut self) -> Result<(), Lost>;
+
+    /// Grants a guest frame to A3 in this slot of the guest's grant table. A slot outside
+    /// the range that dom0 gave is ignored.
+    fn grant(&mut self, slot: u32, frame: u32);
+    /// Ends the grant in this slot.
+    fn revoke(&mut self, slot: u32);
+
+    /// Sends the guest an MSI.
+    fn interrupt(&mut self, address: u64, data: u16);
+    /// Starts or stops trapping these guest-physical addresses.
+    fn trap(&mut self, addresses: Range<u64>, on: bool);
+    /// Maps or unmaps these guest-physical pages, which show the guest's slice of `aperture`
+    /// from `offset` on. A mapped page does not trap, even inside a trapped range.
+    fn map(&mut self, addresses: Range<u64>, aperture: Aperture, offset: u64, on: bool);
+}
