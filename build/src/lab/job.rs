@@ -1,0 +1,83 @@
+//! Runs scripts in a booted machine.
+//!
+//! A job is a folder in the share, which the machine mounts. We write the script and its files
+//! there and send the folder's name down a pipe; `lab-serve` adds the output, then the status.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::{self, Command};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::archive::Archive;
+use crate::host::{self, Checked};
+
+/// How long after a job's deadline the machine must have reported it.
+const GRACE: Duration = Duration::from_secs(30);
+
+/// A script to run as root.
+pub struct Job {
+    /// Its text. Without a `#!` line, the shell runs it.
+    pub script: Vec<u8>,
+    /// Files to lay over the root first.
+    pub files: Archive,
+    /// When it is killed, with status 124.
+    pub deadline: Duration,
+}
+
+impl Job {
+    /// A job with no files.
+    pub fn new(script: impl Into<Vec<u8>>, deadline: Duration) -> Self {
+        Self { script: script.into(), files: Archive::default(), deadline }
+    }
+
+    /// Runs the job in the machine of `folder` for as long as that is `alive`, and returns its
+    /// status. Its output goes to `output` as it comes, and its errors to ours.
+    pub fn run(
+        &self,
+        folder: &Path,
+        output: &mut dyn Write,
+        mut alive: impl FnMut() -> Result<()>,
+    ) -> Result<u8> {
+        static COUNT: AtomicU32 = AtomicU32::new(0);
+        let name = format!("{}-{}", process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
+        let job = folder.join("share/jobs").join(&name);
+        super::cache::empty_folder(&job)?;
+        fs::write(job.join("script"), &self.script)?;
+        fs::write(job.join("files"), self.files.to_bytes())?;
+        let mut stdout = File::create_new(job.join("stdout"))?;
+        let mut stderr = File::create_new(job.join("stderr"))?;
+        // Opened for reading too, a pipe does not wait for its other end.
+        let mut pipe = OpenOptions::new().read(true).write(true).open(folder.join("jobs.in"))?;
+        pipe.write_all(format!("{name} {}\n", self.deadline.as_secs()).as_bytes())?;
+
+        let status = host::wait_for("the machine", self.deadline + GRACE, || {
+            let status = fs::read_to_string(job.join("status")).unwrap_or_default();
+            io::copy(&mut stdout, output)?;
+            output.flush()?;
+            io::copy(&mut stderr, &mut io::stderr())?;
+            match status.strip_suffix('\n') {
+                Some(status) => Ok(Some(status.parse().context("a job's status is garbled")?)),
+                None => alive().map(|()| None),
+            }
+        });
+        fs::remove_file(job.join("files"))?;
+        status
+    }
+}
+
+/// Moves what scripts left in the machine's `/out` to `destination`. Returns whether there was any.
+pub fn collect(folder: &Path, destination: &Path) -> Result<bool> {
+    let files = fs::read_dir(folder.join("share/out"))?.map(|entry| Ok(entry?.path()));
+    let files = files.collect::<io::Result<Vec<_>>>()?;
+    if files.is_empty() {
+        return Ok(false);
+    }
+    fs::create_dir_all(destination)?;
+    Command::new("cp").arg("-r").args(&files).arg(destination).run()?;
+    Command::new("rm").arg("-r").args(&files).run()?;
+    Ok(true)
+}

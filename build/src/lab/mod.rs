@@ -1,0 +1,161 @@
+//! The lab: real Xen, Linux, nouveau and Mesa under QEMU's emulator, with the model as their GPU.
+
+mod archive;
+mod cache;
+mod debian;
+mod emulator;
+mod job;
+mod software;
+mod system;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant, SystemTime};
+use std::{fs, process};
+
+use anyhow::{Result, ensure};
+
+use self::cache::Cache;
+use self::emulator::Emulator;
+use self::job::Job;
+use self::system::System;
+use crate::host::{self, Need, progress};
+use crate::workspace;
+
+const NEEDS: &[Need] = &[
+    Need { file: "objcopy", package: "binutils" },
+    Need { file: "setpriv", package: "util-linux" },
+];
+
+/// The deadline of each step that sets a machine up.
+const SETUP_DEADLINE: Duration = Duration::from_secs(300);
+
+/// How far a machine is set up before it runs scripts.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Stage {
+    /// Linux without Xen.
+    Bare,
+    /// Xen with Gxen and its board profile.
+    Provisioned,
+}
+
+/// What machine to boot, and how to run a script in it.
+#[derive(Clone)]
+pub struct Options {
+    /// What is installed.
+    pub stage: Stage,
+    /// Leave the GPU untouched: load no nouveau on bare Linux, start no A3 on Xen.
+    pub cold: bool,
+    /// Files and folders to put in `/added`.
+    pub added: Vec<PathBuf>,
+    /// Where the files in `/out` end up.
+    pub out: PathBuf,
+    /// Where the first GPU's server writes its trace.
+    pub trace: Option<PathBuf>,
+    /// The number of GPUs.
+    pub gpus: u8,
+    /// The number of emulated CPUs.
+    pub cpus: u8,
+    /// How long a script may run.
+    pub deadline: Duration,
+    /// Keep the run's folder even if all goes well.
+    pub keep: bool,
+}
+
+impl Options {
+    /// One CPU and one GPU, in use.
+    pub fn new(stage: Stage) -> Self {
+        Self {
+            stage,
+            cold: false,
+            added: Vec::new(),
+            out: workspace::target().join("lab-out"),
+            trace: None,
+            gpus: 1,
+            cpus: 1,
+            deadline: Duration::from_secs(900),
+            keep: false,
+        }
+    }
+}
+
+/// Boots a machine, runs `script` there with its output to `output`, and returns its status.
+pub fn run(options: &Options, script: &[u8], output: &mut dyn Write) -> Result<u8> {
+    let mut lab = Lab::boot(options)?;
+    let status = lab.run(&Job::new(script, options.deadline), output);
+    collect(&lab.folder.path, options)?;
+    lab.folder.keep |= !matches!(status, Ok(0));
+    status
+}
+
+/// A booted machine.
+struct Lab {
+    emulator: Emulator,
+    folder: RunFolder,
+}
+
+impl Lab {
+    fn boot(options: &Options) -> Result<Self> {
+        host::require(NEEDS)?;
+        let cache = Cache::open()?;
+        let added = software::added(options)?;
+        let qemu = debian::EMULATOR.unpack(&cache)?;
+        let system = System::prepare(&cache)?;
+        let server = workspace::GPU.build()?;
+        let setup = software::setup(options, added)?;
+
+        let start = Instant::now();
+        let folder = RunFolder::create(&cache)?;
+        let initramfs = system.initramfs(system::MACHINE_MODULES, &software::tools(options)?)?;
+        fs::write(folder.path.join("initramfs"), initramfs)?;
+        let emulator = Emulator::start(&folder.path, &qemu, &system, &server, options)?;
+        let mut lab = Self { emulator, folder };
+        let status = lab.run(&setup, &mut io::stderr())?;
+        ensure!(status == 0, "setting the machine up failed with status {status}");
+        progress!("the lab is up after {:.1} s", start.elapsed().as_secs_f64());
+        lab.folder.keep = options.keep;
+        Ok(lab)
+    }
+
+    fn run(&mut self, job: &Job, output: &mut dyn Write) -> Result<u8> {
+        job.run(&self.folder.path, output, || self.emulator.check())
+    }
+}
+
+fn collect(folder: &Path, options: &Options) -> Result<()> {
+    if job::collect(folder, &options.out)? {
+        progress!("the files from /out are in {}", options.out.display());
+    }
+    Ok(())
+}
+
+/// The folder of one run.
+struct RunFolder {
+    path: PathBuf,
+    /// Whether it stays, for its logs, when this is dropped.
+    keep: bool,
+}
+
+impl RunFolder {
+    fn create(cache: &Cache) -> Result<Self> {
+        let now = SystemTime::UNIX_EPOCH.elapsed()?.as_millis();
+        let path = cache.path().join(format!("runs/{now}-{}", process::id()));
+        for part in ["share/out", "share/logs"] {
+            fs::create_dir_all(path.join(part))?;
+        }
+        Ok(Self { path, keep: true })
+    }
+}
+
+impl Drop for RunFolder {
+    fn drop(&mut self) {
+        if self.keep || fs::remove_dir_all(&self.path).is_err() {
+            progress!("the logs are in {}", self.path.display());
+        }
+    }
+}
+
+/// One of the files that the lab's machines are made of.
+fn machine_file(name: &str) -> PathBuf {
+    workspace::root().join("tests/lab/machine").join(name)
+}
