@@ -6,6 +6,8 @@
 #![forbid(unsafe_code)]
 
 pub mod ring;
+pub mod stream;
+pub mod table;
 
 /// The atomics that shared memory is made of.
 pub mod atomic {
