@@ -1,0 +1,13 @@
+//! A xenstore client and the xenbus state machines, without a heap.
+//!
+//! Threat: xenstored is trusted, but it relays values and watch events that other domains choose.
+#![cfg_attr(not(test), no_std)]
+#![forbid(unsafe_code)]
+#![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
+
+mod client;
+mod state;
+pub mod wire;
+
+pub use client::{Client, Error, Token, Transport};
+pub use state::State;
