@@ -27,6 +27,8 @@ mod format;
 mod patch;
 mod replay;
 mod step;
+#[cfg(test)]
+mod tests;
 #[cfg(any(test, feature = "alloc"))]
 mod write;
 

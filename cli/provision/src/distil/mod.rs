@@ -8,6 +8,8 @@ mod error;
 mod registers;
 mod scratch;
 mod stages;
+#[cfg(test)]
+mod tests;
 
 use gxen_profile::{Board, Contents};
 

@@ -142,3 +142,50 @@ impl Drop for WorkFolder {
         _ = fs::remove_dir_all(&self.path);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    const BDF: &str = "0000:00:05.0";
+
+    #[test]
+    fn only_an_assignable_gpu_is_taken() {
+        let devices = tempfile::tempdir().unwrap();
+        let (device, find) = (devices.path().join(BDF), |bdf| assignable_gpu(devices.path(), bdf));
+        assert!(matches!(find(BDF), Err(Error::NoDevice { .. })));
+        fs::create_dir(&device).unwrap();
+        fs::write(device.join("vendor"), "0x10de\n").unwrap();
+        assert!(matches!(find(BDF), Err(Error::NotAGpu { .. })));
+        fs::write(device.join("class"), "0x030200\n").unwrap();
+        assert!(matches!(find(BDF), Err(Error::NotAssignable { .. })));
+        symlink("../../drivers/pciback", device.join("driver")).unwrap();
+        assert!(find(BDF).is_ok());
+        assert!(matches!(find("./0000:00:05.0"), Err(Error::NoDevice { .. })));
+    }
+
+    #[test]
+    fn a_failed_write_keeps_the_old_profile() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("a.profile");
+        replace(&path, b"first").unwrap();
+        replace(&path, b"second").unwrap();
+        fs::create_dir(folder.path().join("a.profile.new")).unwrap();
+        assert!(matches!(replace(&path, b"third"), Err(Error::Io { .. })));
+        assert_eq!(fs::read(&path).unwrap(), b"second");
+    }
+
+    #[test]
+    fn one_run_at_a_time_has_a_gpu() {
+        let parent = tempfile::tempdir().unwrap();
+        let first = WorkFolder::lock(parent.path(), BDF).unwrap();
+        assert!(matches!(WorkFolder::lock(parent.path(), BDF), Err(Error::Busy { .. })));
+        assert!(WorkFolder::lock(parent.path(), "0000:00:06.0").is_ok());
+        let path = first.path.clone();
+        drop(first);
+        assert!(!path.exists());
+        assert!(WorkFolder::lock(parent.path(), BDF).is_ok());
+    }
+}
