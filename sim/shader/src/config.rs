@@ -1,11 +1,10 @@
 //! The parameters of a launch, and GF100's limits on them.
 
 use crate::BadLaunch;
+use crate::lanes::LANES;
 
 /// The number of constant banks.
 pub const CONSTANT_BANKS: usize = 16;
-/// The number of threads in a warp.
-pub(crate) const LANES: usize = 32;
 
 const MAX_BLOCK: [u32; 3] = [1024, 1024, 64];
 const MAX_BLOCK_THREADS: u32 = 1024;

@@ -1,6 +1,8 @@
 //! An interpreter for Fermi compute shaders.
 //!
-//! A [`Launch`] runs a grid in bounded steps against a [`Memory`].
+//! A [`Launch`] runs a grid in bounded steps against a [`Memory`]. It decodes each instruction
+//! once and executes it for the 32 lanes of a warp together. [`asm`] and [`kernels`] make code
+//! for it without a compiler.
 //!
 //! Invariant: no launch and no code can make it panic, overrun a step's budget or allocate
 //! more than a fixed amount.
@@ -8,10 +10,23 @@
 
 #![forbid(unsafe_code)]
 
+pub mod asm;
+pub mod kernels;
+
+mod access;
+mod alu;
+mod caches;
 mod config;
+mod decode;
+mod execute;
 mod fault;
+mod flow;
+mod isa;
+mod lanes;
 mod launch;
 mod memory;
+mod registers;
+mod shared;
 
 pub use config::{CONSTANT_BANKS, Config, ConstantBuffer};
 pub use fault::{BadLaunch, Cause, Fault};

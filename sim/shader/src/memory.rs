@@ -1,5 +1,7 @@
 //! What a shader sees of the GPU's memory.
 
+use std::ops::Range;
+
 /// No access crosses a multiple of this, so each needs one translation.
 pub const PAGE_BYTES: u64 = 4096;
 
@@ -25,6 +27,24 @@ pub trait Memory {
 pub struct FlatMemory(pub Vec<u8>);
 
 impl FlatMemory {
+    /// Copies `bytes` to `address`, growing the memory if need be.
+    pub fn put(&mut self, address: u64, bytes: &[u8]) {
+        let (start, end) = (address as usize, address as usize + bytes.len());
+        self.0.resize(self.0.len().max(end), 0);
+        self.0[start..end].copy_from_slice(bytes);
+    }
+
+    /// Copies `words` to `address`, growing the memory if need be.
+    pub fn put_words(&mut self, address: u64, words: &[u32]) {
+        self.put(address, &words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>());
+    }
+
+    /// The `count` words at `address`, or as many of them as the memory holds.
+    pub fn words(&self, address: u64, count: usize) -> Vec<u32> {
+        let (words, _) = self.0.get(address as usize..).unwrap_or_default().as_chunks();
+        words.iter().take(count).map(|&word| u32::from_le_bytes(word)).collect()
+    }
+
     fn span(&mut self, address: u64, len: usize) -> Result<&mut [u8], u64> {
         let start = usize::try_from(address).map_err(|_| address)?;
         self.0.get_mut(start..).and_then(|rest| rest.get_mut(..len)).ok_or(address)
@@ -43,4 +63,31 @@ impl Memory for FlatMemory {
         self.span(address, bytes.len())?.copy_from_slice(bytes);
         Ok(())
     }
+}
+
+pub(crate) fn read_across_pages<M: Memory>(
+    memory: &mut M,
+    address: u64,
+    bytes: &mut [u8],
+) -> Result<(), M::Fault> {
+    pages(address, bytes.len()).try_for_each(|(at, part)| memory.read(at, &mut bytes[part]))
+}
+
+pub(crate) fn write_across_pages<M: Memory>(
+    memory: &mut M,
+    address: u64,
+    bytes: &[u8],
+) -> Result<(), M::Fault> {
+    pages(address, bytes.len()).try_for_each(|(at, part)| memory.write(at, &bytes[part]))
+}
+
+/// Splits an access at page boundaries, into addresses and the bytes that go with them.
+fn pages(address: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
+    let mut start = 0;
+    std::iter::from_fn(move || {
+        let at = address.wrapping_add(start as u64);
+        let part = start..len.min(start + (PAGE_BYTES - at % PAGE_BYTES) as usize);
+        start = part.end;
+        (!part.is_empty()).then_some((at, part))
+    })
 }

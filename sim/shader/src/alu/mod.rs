@@ -1,0 +1,5 @@
+//! Arithmetic on all the lanes of a warp at once. The caller keeps the active lanes' results.
+
+pub(crate) mod convert;
+pub(crate) mod float;
+pub(crate) mod integer;

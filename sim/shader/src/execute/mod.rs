@@ -1,0 +1,272 @@
+//! Executes one instruction for one warp.
+
+mod memory;
+
+use crate::alu::{convert::convert, float, integer};
+use crate::caches::ConstantCache;
+use crate::flow::Flow;
+use crate::isa::{
+    Control, Conversion, Instruction, Number, Op, Operand, Region, Register, SetOutput, Special,
+    Test, Vote,
+};
+use crate::lanes::{LANES, Lanes, Mask, contains, lanes_of, mask_where, per_lane};
+use crate::registers::Registers;
+use crate::shared::{Barriers, SharedMemory};
+use crate::{Cause, Config, Memory};
+
+#[derive(Debug)]
+pub(crate) struct Warp {
+    pub registers: Registers,
+    pub flow: Flow,
+    /// Each lane's x, y and z in the block.
+    threads: [Lanes; 3],
+    /// The lanes that hold a thread. The last warp of a block may have fewer than 32.
+    pub populated: Mask,
+}
+
+impl Warp {
+    /// Warp number `index` of every block of a launch whose parameters have been checked.
+    pub fn new(config: &Config, index: usize) -> Self {
+        let [width, height, _] = config.block;
+        let thread = per_lane(|lane| (index * LANES + lane) as u32);
+        let threads = [
+            thread.map(|thread| thread % width),
+            thread.map(|thread| thread / width % height),
+            thread.map(|thread| thread / width / height),
+        ];
+        let populated = mask_where(|lane| thread[lane] < config.block_threads());
+        Self { registers: Registers::new(), flow: Flow::default(), threads, populated }
+    }
+}
+
+/// The state that all warps of the running block see.
+#[derive(Debug)]
+pub(crate) struct Block {
+    pub config: Config,
+    /// The block's place in the grid.
+    pub position: [u32; 3],
+    pub constants: ConstantCache,
+    pub shared: SharedMemory,
+    pub barriers: Barriers,
+    /// Instructions issued since the launch.
+    pub clock: u64,
+}
+
+/// Warp number `index` of a block, about to execute.
+pub(crate) struct Executor<'a, M> {
+    pub warp: &'a mut Warp,
+    pub index: usize,
+    pub block: &'a mut Block,
+    pub memory: &'a mut M,
+}
+
+type Outcome<M, T = ()> = Result<T, Cause<<M as Memory>::Fault>>;
+
+impl<M: Memory> Executor<'_, M> {
+    pub fn execute(&mut self, instruction: &Instruction) -> Outcome<M> {
+        let Warp { registers, flow, .. } = &mut *self.warp;
+        flow.pc = flow.pc.wrapping_add(instruction.bytes.into());
+        let mask = flow.active() & registers.predicate(instruction.guard);
+        if mask == 0 {
+            return Ok(());
+        }
+        self.dispatch(instruction, mask)?;
+        if instruction.join {
+            self.warp.flow.execute(Control::Leave(Region::Branch), mask)?;
+        }
+        Ok(())
+    }
+
+    fn dispatch(&mut self, instruction: &Instruction, mask: Mask) -> Outcome<M> {
+        let Instruction { op, target, operands, .. } = *instruction;
+        match op {
+            Op::Nothing => {}
+            Op::Integer(op) => {
+                let (values, flags) = self.with_words(operands, |words, registers| {
+                    integer::compute(op, words, registers)
+                })?;
+                self.warp.registers.set(target, mask, &values);
+                if let Some(flags) = flags {
+                    self.warp.registers.set_flags(mask, flags);
+                }
+            }
+            Op::Float(op, modifiers) => {
+                let values = self.with_words(operands, |words, registers| {
+                    float::single(op, modifiers, words, registers)
+                })?;
+                self.warp.registers.set(target, mask, &values);
+            }
+            Op::Double(op, modifiers) => {
+                let [a, b, c] = operands;
+                let pairs = [self.pair(a)?, self.pair(b)?, self.pair(c)?];
+                let values = float::double(op, modifiers, &pairs, &self.warp.registers);
+                self.warp.registers.set_pair(target, mask, &values);
+            }
+            Op::Convert(conversion) => self.convert(conversion, target, operands[1], mask)?,
+            Op::Set { test, logic, with, output } => {
+                let passed = self.test(test, operands)?;
+                let registers = &mut self.warp.registers;
+                let with = registers.predicate(with);
+                let result = logic.apply(passed, with);
+                match output {
+                    SetOutput::Word(word) => {
+                        let values = per_lane(|lane| if contains(result, lane) { word } else { 0 });
+                        registers.set(target, mask, &values);
+                    }
+                    SetOutput::Predicates(first, second) => {
+                        registers.set_predicate(first, mask, result);
+                        registers.set_predicate(second, mask, logic.apply(!passed, with));
+                    }
+                }
+            }
+            Op::Vote { kind, input, output } => {
+                let registers = &mut self.warp.registers;
+                let ballot = mask & registers.predicate(input);
+                let carried = match kind {
+                    Vote::All => ballot == mask,
+                    Vote::Any => ballot != 0,
+                    Vote::Same => ballot == mask || ballot == 0,
+                };
+                registers.set(target, mask, &[ballot; LANES]);
+                registers.set_predicate(output, mask, if carried { mask } else { 0 });
+            }
+            Op::ReadSpecial(special) => {
+                let values = self.special(special);
+                self.warp.registers.set(target, mask, &values);
+            }
+            Op::Memory { op, space, width, offset } => {
+                let addresses = self.addresses(operands[0], space, offset)?;
+                self.access(instruction, op, space, width, &addresses, mask)?;
+            }
+            Op::LoadConstant { bank, banked, width, offset } => {
+                let indices = self.word(operands[0])?;
+                let places = per_lane(|lane| {
+                    let banks = if banked { (indices[lane] >> 16).min(u8::MAX.into()) } else { 0 };
+                    (bank.saturating_add(banks as u8), offset.wrapping_add(indices[lane] as u16))
+                });
+                self.load_constants(target, width, &places, mask)?;
+            }
+            Op::Barrier { wait } => {
+                let lane = mask.trailing_zeros() as usize;
+                let (id, threads) = (self.word(operands[0])?[lane], self.word(operands[1])?[lane]);
+                self.block.barriers.arrive(self.index, id, threads, wait);
+            }
+            Op::Control(control) => self.warp.flow.execute(control, mask)?,
+            Op::Breakpoint => return Err(Cause::Breakpoint),
+        }
+        Ok(())
+    }
+
+    /// Calls `compute` with the values of three operands, without copying any register.
+    fn with_words<T>(
+        &mut self,
+        operands: [Operand; 3],
+        compute: impl FnOnce([&Lanes; 3], &Registers) -> T,
+    ) -> Outcome<M, T> {
+        // Arithmetic has room for only one operand that is not a register.
+        let other = operands.into_iter().find(|operand| !matches!(operand, Operand::Register(_)));
+        let other = other.map_or(Ok([0; LANES]), |operand| self.word(operand))?;
+        let registers = &self.warp.registers;
+        let words = operands.map(|operand| match operand {
+            Operand::Register(register) => registers.get(register),
+            _ => &other,
+        });
+        Ok(compute(words, registers))
+    }
+
+    fn word(&mut self, operand: Operand) -> Outcome<M, Lanes> {
+        Ok(match operand {
+            Operand::Register(register) => *self.warp.registers.get(register),
+            Operand::Immediate(word) => [word; LANES],
+            Operand::Constant { bank, offset } => {
+                [u32::from_le_bytes(self.constant(bank, offset)?); LANES]
+            }
+        })
+    }
+
+    fn pair(&mut self, operand: Operand) -> Outcome<M, Lanes<u64>> {
+        Ok(match operand {
+            Operand::Register(register) => self.warp.registers.pair(register),
+            Operand::Immediate(high) => [u64::from(high) << 32; LANES],
+            Operand::Constant { bank, offset } => {
+                [u64::from_le_bytes(self.constant(bank, offset)?); LANES]
+            }
+        })
+    }
+
+    fn constant<const BYTES: usize>(&mut self, bank: u8, offset: u16) -> Outcome<M, [u8; BYTES]> {
+        let Block { constants, config, .. } = &mut *self.block;
+        let mut bytes = [0; BYTES];
+        bytes.copy_from_slice(constants.read(config, self.memory, (bank, offset), BYTES)?);
+        Ok(bytes)
+    }
+
+    fn convert(
+        &mut self,
+        conversion: Conversion,
+        target: Register,
+        operand: Operand,
+        mask: Mask,
+    ) -> Outcome<M> {
+        let is_wide = |number| {
+            matches!(number, Number::Unsigned(64) | Number::Signed(64) | Number::Float(64))
+        };
+        let mut values = match is_wide(conversion.from) {
+            true => self.pair(operand)?,
+            false => self.word(operand)?.map(u64::from),
+        };
+        lanes_of(mask).for_each(|lane| values[lane] = convert(conversion, values[lane]));
+        match is_wide(conversion.to) {
+            true => self.warp.registers.set_pair(target, mask, &values),
+            false => self.warp.registers.set(target, mask, &values.map(|value| value as u32)),
+        }
+        Ok(())
+    }
+
+    fn test(&mut self, test: Test, operands: [Operand; 3]) -> Outcome<M, Mask> {
+        match test {
+            Test::Integer { condition, signed, extended } => {
+                self.with_words(operands, |[a, b, _], registers| {
+                    integer::compare(condition, a, b, signed, extended.then(|| registers.flags()))
+                })
+            }
+            Test::Float(condition, modifiers) => self.with_words(operands, |[a, b, _], _| {
+                let (a, b) = (float::singles(a, modifiers, 0), float::singles(b, modifiers, 1));
+                float::compare(condition, &a, &b)
+            }),
+            Test::Double(condition, modifiers) => {
+                let a = float::doubles(&self.pair(operands[0])?, modifiers, 0);
+                let b = float::doubles(&self.pair(operands[1])?, modifiers, 1);
+                Ok(float::compare(condition, &a, &b))
+            }
+            Test::Predicates(first, logic, second) => {
+                let registers = &self.warp.registers;
+                Ok(logic.apply(registers.predicate(first), registers.predicate(second)))
+            }
+        }
+    }
+
+    fn special(&self, special: Special) -> Lanes {
+        let Block { config, position, clock, .. } = &*self.block;
+        let threads = &self.warp.threads;
+        let uniform = match special {
+            Special::Lane => return per_lane(|lane| lane as u32),
+            Special::PackedThread => {
+                let [x, y, z] = threads;
+                return per_lane(|lane| x[lane] | y[lane] << 16 | z[lane] << 26);
+            }
+            Special::Thread(axis) => return threads[usize::from(axis)],
+            Special::LaneMask(condition) => {
+                return per_lane(|own| mask_where(|lane| condition.holds(Some(lane.cmp(&own)))));
+            }
+            Special::PhysicalId => (self.index as u32) << 8,
+            Special::Block(axis) => position[usize::from(axis)],
+            Special::BlockSize(axis) => config.block[usize::from(axis)],
+            Special::GridSize(axis) => config.grid[usize::from(axis)],
+            Special::SharedWindow => config.shared_window.unwrap_or(0),
+            Special::LocalWindow => config.local_window.unwrap_or(0),
+            Special::Clock { high } => (clock >> if high { 32 } else { 0 }) as u32,
+        };
+        [uniform; LANES]
+    }
+}

@@ -1,0 +1,41 @@
+//! Values that differ from lane to lane of a warp.
+
+/// The number of threads in a warp.
+pub(crate) const LANES: usize = 32;
+
+/// One value for each lane.
+pub(crate) type Lanes<T = u32> = [T; LANES];
+
+/// One bit for each lane.
+pub(crate) type Mask = u32;
+
+pub(crate) fn per_lane<T: Copy + Default>(mut value: impl FnMut(usize) -> T) -> Lanes<T> {
+    // A plain loop vectorises where `array::from_fn` often does not.
+    let mut values = [T::default(); LANES];
+    for (lane, slot) in values.iter_mut().enumerate() {
+        *slot = value(lane);
+    }
+    values
+}
+
+pub(crate) fn mask_where(test: impl Fn(usize) -> bool) -> Mask {
+    per_lane(|lane| if test(lane) { 1 << lane } else { 0 }).iter().fold(0, |mask, bit| mask | bit)
+}
+
+pub(crate) fn contains(mask: Mask, lane: usize) -> bool {
+    mask & 1 << lane != 0
+}
+
+/// The lanes of `mask`, lowest first.
+pub(crate) fn lanes_of(mut mask: Mask) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lane = (mask != 0).then(|| mask.trailing_zeros() as usize % LANES);
+        mask &= mask.wrapping_sub(1);
+        lane
+    })
+}
+
+/// `new` in the lanes of `mask`, and `old` in the rest.
+pub(crate) fn merge(old: Mask, new: Mask, mask: Mask) -> Mask {
+    old & !mask | new & mask
+}

@@ -1,0 +1,3 @@
+//! Assembled shaders, run through the interpreter's public interface.
+
+mod kernels;
