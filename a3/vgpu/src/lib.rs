@@ -1,9 +1,26 @@
-//! The virtual GPU that a guest sees.
+//! The virtual GPU that a guest sees: a GF100 without display, video or copy engines.
+//!
+//! Resets, clocks, firmware and PGRAPH's set-up end here. Only what concerns memory and channels
+//! goes on to A3, and most of that without waiting.
+//!
+//! Invariant: no guest access reaches a real register.
+//! Threat: none to other guests, as A3 trusts nothing that this code sends.
 #![no_std]
 #![forbid(unsafe_code)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::unreachable)]
 #![deny(clippy::indexing_slicing, clippy::string_slice)]
 
+mod config;
+mod decode;
+mod device;
 mod host;
+mod interrupts;
+mod link;
+mod poll;
+mod register;
+mod registers;
+mod trace;
+mod vbios;
 
+pub use device::Vgpu;
 pub use host::{Host, Lost};

@@ -1,0 +1,208 @@
+//! The virtual GPU's face to its domain: guest accesses in, and A3's coming and going.
+
+use core::fmt;
+
+use gxen_gf100::channel::CHANNELS;
+use gxen_gf100::mmu::PAGE;
+use gxen_gf100::reg::fifo;
+use gxen_protocol::{Bar, DeviceStatus, Offer, Request, Width};
+
+use crate::Host;
+use crate::config::Config;
+use crate::decode::{Decode, Target};
+use crate::interrupts::Interrupts;
+use crate::link::Link;
+use crate::register::Register;
+use crate::registers::State;
+use crate::trace::Trace;
+
+/// One guest's GPU.
+pub struct Vgpu {
+    pub(crate) offer: Offer,
+    pub(crate) config: Config,
+    pub(crate) state: State,
+    pub(crate) interrupts: Interrupts,
+    pub(crate) link: Link,
+    decode: Decode,
+    trace: Trace,
+}
+
+impl Vgpu {
+    /// A GPU just switched on, and connected to the A3 that made this offer.
+    pub fn new(offer: Offer) -> Self {
+        Self {
+            offer,
+            config: Config::new(),
+            state: State::new(),
+            interrupts: Interrupts::new(),
+            link: Link::default(),
+            decode: Decode::default(),
+            trace: Trace::new(),
+        }
+    }
+
+    /// Reads configuration space.
+    pub fn config_read(&self, offset: u16, width: Width) -> u64 {
+        self.config.read(offset, width)
+    }
+
+    /// Writes configuration space.
+    pub fn config_write(&mut self, host: &mut impl Host, offset: u16, width: Width, value: u64) {
+        self.config.write(offset, width, value);
+        self.update_decode(host);
+    }
+
+    /// Handles a read of this guest-physical address.
+    pub fn read(&mut self, host: &mut impl Host, address: u64, width: Width) -> u64 {
+        self.access(host, address, width, None) & width.ones()
+    }
+
+    /// Handles a write to it.
+    pub fn write(&mut self, host: &mut impl Host, address: u64, width: Width, value: u64) {
+        self.access(host, address, width, Some(value & width.ones()));
+    }
+
+    /// Call when A3 signals, and at the [`deadline`](Self::deadline).
+    pub fn service(&mut self, host: &mut impl Host) {
+        if self.link.lost {
+            return;
+        }
+        self.take_events(host);
+        if self.link.notify_by.is_some_and(|time| time <= host.now()) {
+            self.link.notify(host);
+        }
+        self.signal(host);
+    }
+
+    /// When [`service`](Self::service) is next due, even if nothing happens.
+    pub fn deadline(&self) -> Option<u64> {
+        self.link.notify_by
+    }
+
+    /// A3 has gone. Every channel faults, and the apertures read as all ones.
+    pub fn lost(&mut self, host: &mut impl Host) {
+        if self.link.lost {
+            return;
+        }
+        self.link.restart(true);
+        self.update_decode(host);
+        (0..CHANNELS as u8).for_each(|channel| self.kill(channel));
+        self.signal(host);
+    }
+
+    /// There is a new link to A3, with VRAM that is blank until the guest reloads its driver.
+    pub fn connected(&mut self, host: &mut impl Host, offer: Offer) {
+        self.offer = offer;
+        self.link.restart(false);
+        let State { window, bar1, bar3, .. } = self.state;
+        self.request(host, Request::Window { value: window }, false);
+        self.request(host, Request::BindBar { bar: Bar::One, value: bar1 }, false);
+        self.request(host, Request::BindBar { bar: Bar::Three, value: bar3 }, true);
+        self.update_decode(host);
+    }
+
+    /// How many accesses have trapped.
+    pub fn status(&self) -> DeviceStatus {
+        self.trace.status()
+    }
+
+    /// Lines of `NAME READS WRITES TRIPS NANOSECONDS`, costliest first.
+    pub fn trace(&self) -> impl fmt::Display {
+        &self.trace
+    }
+
+    pub(crate) fn update_decode(&mut self, host: &mut impl Host) {
+        let poll = self.state.poll_area;
+        let offset = u64::from(poll % fifo::POLL_AREA_VALID) * PAGE;
+        let next = Decode {
+            bars: self.config.bars(),
+            poll_area: (poll & fifo::POLL_AREA_VALID != 0).then_some(offset),
+            mapped: self.offer.mapped && !self.link.lost,
+        };
+        self.decode.change(host, next);
+    }
+
+    fn signal(&mut self, host: &mut impl Host) {
+        if let Some((address, data)) = self.config.msi()
+            && self.interrupts.edge()
+        {
+            host.interrupt(address, data);
+        }
+    }
+
+    fn access(&mut self, host: &mut impl Host, at: u64, width: Width, write: Option<u64>) -> u64 {
+        let Some(target) = self.decode.target(at) else { return !0 };
+        let (start, trips) = (host.now(), self.link.trips);
+        let value = match target {
+            Target::Aperture(aperture, offset) => {
+                let request = match write {
+                    _ if u64::from(offset) + width as u64 > aperture.bytes() => return !0,
+                    Some(value) => Request::Write { aperture, offset, width, value },
+                    None => Request::Read { aperture, offset, width },
+                };
+                self.request(host, request, write.is_none()).unwrap_or(!0)
+            }
+            Target::Register(offset) => by_words(offset, width, write, |offset, write| {
+                match (Register::at(offset), write) {
+                    (Some((at, index)), None) => return self.read_register(host, at, index),
+                    (Some((at, index)), Some(value)) => self.write_register(host, at, index, value),
+                    (None, _) => {}
+                }
+                0
+            }),
+            Target::Poll(offset) => by_words(offset, width, write, |offset, write| {
+                match write {
+                    _ if offset as usize >= CHANNELS * PAGE as usize => {}
+                    None => return self.read_poll(host, offset),
+                    Some(value) => self.write_poll(host, offset, value),
+                }
+                0
+            }),
+        };
+        self.signal(host);
+        let elapsed = host.now().saturating_sub(start);
+        self.trace.count(target, write.is_some(), self.link.trips != trips, elapsed);
+        value
+    }
+}
+
+/// Splits an access of any width and alignment into accesses of whole words. A write to part of
+/// a word is dropped: no virtual register has bytes of its own.
+fn by_words(
+    offset: u32,
+    width: Width,
+    write: Option<u64>,
+    mut word: impl FnMut(u32, Option<u32>) -> u32,
+) -> u64 {
+    let (first, end) = (offset & !3, offset + width as u32);
+    let mut read = 0u128;
+    for at in (first..end).step_by(4) {
+        match write {
+            None => read |= u128::from(word(at, None)) << ((at - first) * 8),
+            Some(value) if at >= offset && at + 4 <= end => {
+                word(at, Some((value >> ((at - offset) * 8)) as u32));
+            }
+            Some(_) => {}
+        }
+    }
+    (read >> ((offset - first) * 8)) as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn accesses_of_every_width_become_whole_words() {
+        let memory = |at: u32, _| u32::from_le_bytes([0, 1, 2, 3].map(|byte| at as u8 + byte));
+        assert_eq!(by_words(5, Width::Byte, None, memory) as u8, 5);
+        assert_eq!(by_words(3, Width::Double, None, memory), 0x0a09_0807_0605_0403);
+
+        let mut written = [0; 3];
+        by_words(2, Width::Double, Some(0x8877_6655_4433_2211), |at, value| {
+            written[at as usize / 4] = value.unwrap();
+            0
+        });
+        assert_eq!(written, [0, 0x6655_4433, 0]);
+    }
+}

@@ -1,0 +1,138 @@
+//! The virtual GPU's interrupt sources, and the line that they drive.
+
+use gxen_gf100::channel::CHANNELS;
+use gxen_gf100::reg::{fifo, pmc};
+
+/// An MMU fault, as its four registers show it.
+#[derive(Clone, Copy)]
+pub struct Fault {
+    pub unit: u8,
+    pub instance: u32,
+    pub address: u64,
+    pub info: u16,
+}
+
+/// A method that PGRAPH skipped.
+#[derive(Clone, Copy, Default)]
+pub struct MethodError {
+    pub status: u32,
+    pub instance: u32,
+    pub method: u32,
+    pub data: u32,
+}
+
+pub struct Interrupts {
+    pub enable: u32,
+    pub mask: u32,
+    pub fifo_enable: u32,
+    pub fence: bool,
+    pub method_error: MethodError,
+    /// The fault that the registers show.
+    shown: Option<Fault>,
+    /// The faults that wait their turn, by channel.
+    waiting: [Option<Fault>; CHANNELS],
+    line: bool,
+}
+
+impl Interrupts {
+    pub fn new() -> Self {
+        Self {
+            enable: 0,
+            mask: !0,
+            fifo_enable: 0,
+            fence: false,
+            method_error: MethodError::default(),
+            shown: None,
+            waiting: [None; CHANNELS],
+            line: false,
+        }
+    }
+
+    /// Notes that work has passed a fence. A driver that is not listening looks at its fences
+    /// when it starts to, so it is spared the dozen traps of a stale interrupt.
+    pub fn pass_fence(&mut self) {
+        self.fence |= self.fifo_enable & fifo::INTR_ENGINE != 0;
+    }
+
+    pub fn raise_fault(&mut self, channel: u8, fault: Fault) {
+        match (&self.shown, self.waiting.get_mut(usize::from(channel))) {
+            (None, _) => self.shown = Some(fault),
+            (Some(_), Some(slot)) => *slot = Some(fault),
+            (Some(_), None) => {}
+        }
+    }
+
+    /// Drops a waiting fault of a channel that the guest has given up.
+    pub fn forget(&mut self, channel: u8) {
+        self.waiting.get_mut(usize::from(channel)).map(Option::take);
+    }
+
+    pub fn fault_units(&self) -> u32 {
+        self.shown.map_or(0, |fault| 1 << (fault.unit % 32))
+    }
+
+    pub fn fault_word(&self, index: u32) -> u32 {
+        match (self.shown.filter(|fault| u32::from(fault.unit) == index / 4), index % 4) {
+            (None, _) => 0,
+            (Some(fault), 0) => fault.instance,
+            (Some(fault), 1) => fault.address as u32,
+            (Some(fault), 2) => (fault.address >> 32) as u32,
+            (Some(fault), _) => fault.info.into(),
+        }
+    }
+
+    pub fn clear_fault(&mut self, units: u32) {
+        if units & self.fault_units() != 0 {
+            self.shown = self.waiting.iter_mut().find_map(Option::take);
+        }
+    }
+
+    pub fn reset_fifo(&mut self) {
+        (self.fifo_enable, self.fence, self.shown) = (0, false, None);
+        self.waiting.fill(None);
+    }
+
+    pub fn fifo(&self) -> u32 {
+        bit(self.shown.is_some(), fifo::INTR_FAULT) | bit(self.fence, fifo::INTR_ENGINE)
+    }
+
+    pub fn units(&self) -> u32 {
+        let fifo = bit(self.fifo() & self.fifo_enable != 0, pmc::FIFO);
+        (fifo | bit(self.method_error.status != 0, pmc::GRAPH)) & self.mask
+    }
+
+    /// Whether the line has risen since the last call. Drivers lower it in their handler by
+    /// clearing the enable, so whatever is pending when they set it again makes a new edge.
+    pub fn edge(&mut self) -> bool {
+        let line = self.enable & 1 != 0 && self.units() != 0;
+        !core::mem::replace(&mut self.line, line) && line
+    }
+}
+
+fn bit(on: bool, bit: u32) -> u32 {
+    if on { bit } else { 0 }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn faults_are_shown_one_at_a_time_each_with_its_own_edge() {
+        let mut interrupts = Interrupts::new();
+        (interrupts.enable, interrupts.fifo_enable) = (1, !0);
+        for channel in [3, 4] {
+            let fault = Fault { unit: 7, instance: channel.into(), address: 0, info: 0 };
+            interrupts.raise_fault(channel, fault);
+        }
+        for instance in [3, 4] {
+            assert!(interrupts.edge() && !interrupts.edge());
+            assert_eq!(interrupts.fault_word(7 * 4), instance);
+            interrupts.enable = 0;
+            interrupts.clear_fault(1 << 7);
+            assert!(!interrupts.edge());
+            interrupts.enable = 1;
+        }
+        assert!(!interrupts.edge());
+    }
+}

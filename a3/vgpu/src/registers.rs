@@ -1,0 +1,236 @@
+//! What reading and writing each virtual register does.
+
+use gxen_gf100::channel::CHANNELS;
+use gxen_gf100::reg::{self, fifo, pmc, tlb};
+use gxen_protocol::{Bar, Request};
+
+use crate::register::Register;
+use crate::{Host, Vgpu, vbios};
+
+/// Display, both video engines and both copy engines.
+const ABSENT_UNITS: u32 = 0x307;
+/// The guest copies a context of this size for each channel, and A3 never reads it.
+const CONTEXT_BYTES: u32 = 0x100;
+const CRYSTAL_27_MHZ: u32 = 1 << 22;
+/// A ring of 0x80 bytes at 0x100. Only reclocking would use it, and the VBIOS has no clocks.
+const PMU_RING: u32 = 0x0080_0100;
+
+/// A channel, as the guest has set it up.
+#[derive(Clone, Copy, Default)]
+pub struct Channel {
+    /// Its two words in the channel table.
+    pub binding: u32,
+    pub state: u32,
+    pub put: u32,
+}
+
+impl Channel {
+    pub fn bound(&self) -> bool {
+        self.binding >> 31 != 0
+    }
+
+    pub fn instance(&self) -> u32 {
+        self.binding & reg::INSTANCE_PAGE
+    }
+}
+
+/// The registers that keep what is written to them.
+pub struct State {
+    enable: u32,
+    pbdmas: u32,
+    engine_intr_enable: u32,
+    timer_offset: u64,
+    pub window: u32,
+    pub bar1: u32,
+    pub bar3: u32,
+    pub poll_area: u32,
+    directory: u32,
+    playlist: u32,
+    preempted: Option<u8>,
+    pub channels: [Channel; CHANNELS],
+}
+
+impl State {
+    pub fn new() -> Self {
+        Self {
+            enable: !0,
+            pbdmas: 0,
+            engine_intr_enable: 0,
+            timer_offset: 0,
+            window: 0,
+            bar1: 0,
+            bar3: 0,
+            poll_area: 0,
+            directory: 0,
+            playlist: 0,
+            preempted: None,
+            channels: [Channel::default(); CHANNELS],
+        }
+    }
+}
+
+impl Vgpu {
+    fn timer(&self, host: &impl Host) -> u64 {
+        host.now().wrapping_add(self.state.timer_offset)
+    }
+
+    fn set_timer(&mut self, host: &impl Host, keep: u64, bits: u64) {
+        self.state.timer_offset = (self.timer(host) & keep | bits).wrapping_sub(host.now());
+    }
+
+    pub(crate) fn read_register(&mut self, host: &mut impl Host, at: Register, index: u32) -> u32 {
+        use Register::*;
+        let tpcs = |gpc: u32| self.offer.tpcs >> (8 * gpc) & 0xff;
+        match at {
+            ChipId => self.offer.chip_id,
+            Enable => self.state.enable,
+            PbdmaEnable => self.state.pbdmas,
+            TimerLow => self.timer(host) as u32,
+            TimerHigh => (self.timer(host) >> 32) as u32,
+            WindowBase => self.state.window,
+            Bar1Block => self.state.bar1,
+            Bar3Block => self.state.bar3,
+            TlbStatus => tlb::ROOM | tlb::DONE,
+            TlbDirectory => self.state.directory,
+
+            Intr => self.interrupts.units(),
+            IntrEnable => self.interrupts.enable,
+            IntrMask => self.interrupts.mask,
+            FifoIntr => self.interrupts.fifo(),
+            FifoIntrEnable => self.interrupts.fifo_enable,
+            EngineUnits | EngineIntr => self.interrupts.fence.into(),
+            EngineIntrEnable => self.state.engine_intr_enable,
+            FaultUnits => self.interrupts.fault_units(),
+            Fault => self.interrupts.fault_word(index),
+            GraphIntr => self.interrupts.method_error.status,
+            GraphMethod => self.interrupts.method_error.method,
+            GraphData => self.interrupts.method_error.data,
+            GraphInstance => self.interrupts.method_error.instance,
+
+            PollArea => self.state.poll_area,
+            Playlist => self.state.playlist,
+            Preempt => self.preempt_status(host),
+            ChannelTable => match self.state.channels.get(index as usize / 2) {
+                Some(channel) if index.is_multiple_of(2) => channel.binding,
+                Some(channel) => channel.state,
+                None => 0,
+            },
+
+            GraphUnits => (self.offer.rops & 0x1f) << 16 | self.offer.gpcs & 0x1f,
+            Gpc0Tpcs => tpcs(0),
+            Gpc1Tpcs => tpcs(1),
+            Gpc2Tpcs => tpcs(2),
+            Gpc3Tpcs => tpcs(3),
+            FirmwareStatus => 1 << 31,
+            ContextBytes => CONTEXT_BYTES,
+            Posted => 1 << 1,
+            Partitions => 1,
+            PartitionMib => (self.offer.vram_bytes >> 20) as u32,
+            CacheSlices => 1 << 28,
+            DisabledUnits => ABSENT_UNITS,
+            Straps => CRYSTAL_27_MHZ,
+            PmuSendRing | PmuReceiveRing => PMU_RING,
+            ConfigMirror => self.config.word(index as usize * 4),
+            Rom => vbios::word(index * 4),
+
+            BarFlush | TlbFlush | PlaylistCommit => 0,
+            OtherPmc | OtherFifo | OtherPmu | OtherGraph => 0,
+        }
+    }
+
+    pub(crate) fn write_register(
+        &mut self,
+        host: &mut impl Host,
+        at: Register,
+        index: u32,
+        value: u32,
+    ) {
+        use Register::*;
+        let mapped = self.offer.mapped;
+        match at {
+            Enable => self.enable_units(host, value),
+            PbdmaEnable => self.state.pbdmas = value & 7,
+            TimerLow => self.set_timer(host, !0 << 32, value.into()),
+            TimerHigh => self.set_timer(host, !0 >> 32, u64::from(value) << 32),
+            WindowBase => {
+                self.state.window = value;
+                self.request(host, Request::Window { value }, mapped);
+            }
+            Bar1Block => {
+                self.state.bar1 = value;
+                self.request(host, Request::BindBar { bar: Bar::One, value }, mapped);
+            }
+            Bar3Block => {
+                self.state.bar3 = value;
+                self.request(host, Request::BindBar { bar: Bar::Three, value }, mapped);
+            }
+            TlbDirectory => self.state.directory = value,
+            TlbFlush if value & tlb::TRIGGER != 0 => {
+                // The guest's next access to a mapped BAR does not trap, and work in flight must
+                // lose a page before the guest reuses it. Otherwise the ring's order is enough.
+                let all = value & tlb::ALL_DIRECTORIES != 0;
+                let wait = mapped && (all || value & tlb::BAR_ONLY != 0) || self.link.busy();
+                self.request(host, Request::Flush { directory: self.state.directory, all }, wait);
+            }
+
+            IntrEnable => self.interrupts.enable = value & 3,
+            IntrMask => self.interrupts.mask = value,
+            FifoIntrEnable => self.interrupts.fifo_enable = value,
+            EngineIntr if value & 1 != 0 => self.interrupts.fence = false,
+            EngineIntrEnable => self.state.engine_intr_enable = value,
+            FaultUnits => self.interrupts.clear_fault(value),
+            GraphIntr => self.interrupts.method_error.status &= !value,
+
+            PollArea => {
+                self.state.poll_area = value;
+                self.update_decode(host);
+            }
+            Playlist => self.state.playlist = value,
+            PlaylistCommit => {
+                let (address, count) = (self.state.playlist, value & 0xfff);
+                self.request(host, Request::Playlist { address, count }, false);
+            }
+            Preempt => self.state.preempted = Some(value as u8 % CHANNELS as u8),
+            ChannelTable => self.write_channel(host, index, value),
+            _ => {}
+        }
+    }
+
+    fn enable_units(&mut self, host: &mut impl Host, value: u32) {
+        let reset = core::mem::replace(&mut self.state.enable, value) & !value;
+        if reset & pmc::FIFO != 0 {
+            self.state.channels.fill(Channel::default());
+            self.request(host, Request::ResetChannels, true);
+            self.interrupts.reset_fifo();
+        }
+        if reset & pmc::GRAPH != 0 {
+            self.interrupts.method_error.status = 0;
+        }
+    }
+
+    fn preempt_status(&mut self, host: &mut impl Host) -> u32 {
+        let Some(channel) = self.state.preempted else { return 0 };
+        if self.link.busy() && self.request(host, Request::Stopping { channel }, true) == Some(1) {
+            return fifo::PENDING | u32::from(channel);
+        }
+        self.state.preempted = None;
+        0
+    }
+
+    fn write_channel(&mut self, host: &mut impl Host, index: u32, value: u32) {
+        let channel = (index / 2) as u8;
+        let Some(entry) = self.state.channels.get_mut(usize::from(channel)) else { return };
+        if index % 2 == 1 {
+            entry.state = value;
+            self.request(host, Request::Run { channel, runnable: value & 1 != 0 }, false);
+            return;
+        }
+        *entry = Channel { binding: value, state: 0, put: 0 };
+        let (request, wait) = match entry.bound() {
+            true => (Request::Bind { channel, instance: entry.instance() }, false),
+            false => (Request::Unbind { channel }, self.link.busy()),
+        };
+        self.request(host, request, wait);
+        self.interrupts.forget(channel);
+    }
+}
