@@ -93,6 +93,21 @@ pub fn read(path: impl AsRef<Path>) -> Result<Vec<u8>> {
     fs::read(path).with_context(|| format!("cannot read {}", path.display()))
 }
 
+/// Makes `path` an empty folder, whatever it held.
+pub fn empty_folder(path: &Path) -> Result<()> {
+    if path.exists() {
+        fs::remove_dir_all(path)?;
+    }
+    fs::create_dir_all(path).with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// Writes a file so that nobody sees it half written.
+pub fn replace(path: &Path, data: &[u8]) -> Result<()> {
+    let partial = path.with_extension(std::process::id().to_string());
+    fs::write(&partial, data).with_context(|| format!("cannot write {}", path.display()))?;
+    Ok(fs::rename(partial, path)?)
+}
+
 /// Whether xtask runs as root.
 pub fn is_root() -> bool {
     fs::metadata("/proc/self").is_ok_and(|process| process.uid() == 0)
@@ -105,6 +120,9 @@ pub struct Need {
     /// The package.
     pub package: &'static str,
 }
+
+/// For `objcopy`.
+pub const BINUTILS: Need = Need { file: "objcopy", package: "binutils" };
 
 /// Installs what is missing of `needs` if run as root, and otherwise says how to.
 pub fn require(needs: &[Need]) -> Result<()> {

@@ -2,9 +2,12 @@
 
 #![forbid(unsafe_code)]
 
+mod archive;
 mod arguments;
 mod host;
+mod images;
 mod lab;
+mod package;
 mod workspace;
 
 use std::io;
@@ -13,6 +16,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use crate::arguments::Task;
+use crate::package::Compression;
 
 /// The status when xtask itself fails, as `env` and `timeout` have it: unlike a script's usual ones.
 const OWN_FAILURE: u8 = 125;
@@ -29,6 +33,16 @@ fn main() -> ExitCode {
 fn run(task: Task) -> Result<u8> {
     match task {
         Task::Help => print!("{}", arguments::USAGE),
+        Task::Images => drop(images::build()?),
+        Task::Package => {
+            let package = package::build(&workspace::target().join("debian"), Compression::Xz)?;
+            println!("{}", package.display());
+        }
+        Task::Start(options) => lab::session::start(&options)?,
+        Task::Do { script, options, build } => {
+            return lab::session::run(&options, &host::read(script)?, build);
+        }
+        Task::Stop => lab::session::stop()?,
         Task::Run(script, options) => {
             return lab::run(&options, &host::read(script)?, &mut io::stdout());
         }

@@ -57,6 +57,15 @@ pub const GPU: Program =
 pub const MATRIX: Program =
     Program { name: "gxen-matrix", folder: "tests/guest", replacement: "GXEN_LAB_MATRIX" };
 
+/// The operator's tool.
+pub const GXEN: Program = Program { name: "gxen", folder: "cli", replacement: "GXEN_LAB_GXEN" };
+/// Sends commands to the lab's guests.
+pub const LAB_EXEC: Program =
+    Program { name: "lab-exec", folder: "tests/lab/agent", replacement: "GXEN_LAB_EXEC" };
+/// Runs them there.
+pub const LAB_AGENT: Program =
+    Program { name: "lab-agent", folder: "tests/lab/agent", replacement: "GXEN_LAB_AGENT" };
+
 impl Program {
     /// Builds the program, in the Cargo profile `GXEN_LAB_PROFILE` or else for release.
     pub fn build(&self) -> Result<PathBuf> {

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::host::progress;
+use crate::host::{empty_folder, progress};
 use crate::workspace;
 
 /// The cache's folder.
@@ -39,9 +39,7 @@ impl Cache {
         key: impl Hash,
         make: impl FnOnce(&Path) -> Result<()>,
     ) -> Result<PathBuf> {
-        let mut hasher = DefaultHasher::new();
-        key.hash(&mut hasher);
-        let entry = self.0.join(format!("{name}-{:016x}", hasher.finish()));
+        let entry = self.0.join(format!("{name}-{}", digest(key)));
         if entry.exists() {
             return Ok(entry);
         }
@@ -61,12 +59,11 @@ impl Cache {
     }
 }
 
-/// Makes `path` an empty folder, whatever it held.
-pub fn empty_folder(path: &Path) -> Result<()> {
-    if path.exists() {
-        fs::remove_dir_all(path)?;
-    }
-    fs::create_dir_all(path).with_context(|| format!("cannot create {}", path.display()))
+/// A short name for a value.
+pub fn digest(value: impl Hash) -> String {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    format!("{:016x}", hasher.finish())
 }
 
 #[cfg(test)]

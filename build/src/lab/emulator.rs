@@ -31,8 +31,14 @@ const XEN_OPTIONS: &str = "console=com1 dom0_mem=1536M,max:1536M spec-ctrl=no bo
     iommu=no-sharept gnttab_max_frames=512 gnttab_max_maptrack_frames=4096";
 
 /// Leaves out the work of a boot that the lab has no use for.
-pub const LINUX_OPTIONS: &str = "quiet mitigations=off nokaslr cryptomgr.notests no_timer_check \
-    init_on_alloc=0 nowatchdog audit=0 lsm=capability rcupdate.rcu_expedited=1 panic=-1";
+const LINUX_OPTIONS: &str = "quiet mitigations=off nokaslr cryptomgr.notests no_timer_check \
+    init_on_alloc=0 nowatchdog audit=0 lsm=capability rcupdate.rcu_expedited=1 rodata=off \
+    initcall_blacklist=jent_mod_init,tracer_init_tracefs,trace_eval_init panic=-1";
+
+/// The options of every Linux in the lab, with those from `GXEN_LAB_LINUX`.
+pub fn linux_options() -> String {
+    format!("{LINUX_OPTIONS} {}", env::var("GXEN_LAB_LINUX").unwrap_or_default())
+}
 
 /// A running machine, which ends when this is dropped.
 pub struct Emulator {
@@ -128,7 +134,7 @@ fn qemu_command(qemu: &Tree, options: &Options) -> Command {
         });
         add(&format!("-device {device}"));
     }
-    let linux = format!("{LINUX_OPTIONS} {}", env::var("GXEN_LAB_LINUX").unwrap_or_default());
+    let linux = linux_options();
     if bare {
         add("-kernel vmlinux -initrd initramfs -append");
         command.arg(format!("console=ttyS0 tsc=reliable {linux}"));

@@ -10,15 +10,17 @@ use std::process::{self, Command};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-use super::archive::Archive;
+use super::cache::digest;
+use crate::archive::Archive;
 use crate::host::{self, Checked};
 
 /// How long after a job's deadline the machine must have reported it.
 const GRACE: Duration = Duration::from_secs(30);
 
 /// A script to run as root.
+#[derive(Hash)]
 pub struct Job {
     /// Its text. Without a `#!` line, the shell runs it.
     pub script: Vec<u8>,
@@ -34,6 +36,22 @@ impl Job {
         Self { script: script.into(), files: Archive::default(), deadline }
     }
 
+    /// Runs a job that sets the machine up, unless the last one of that name was the same.
+    pub fn install(
+        &self,
+        name: &str,
+        folder: &Path,
+        alive: impl FnMut() -> Result<()>,
+    ) -> Result<()> {
+        let (record, digest) = (folder.join(name).with_extension("installed"), digest(self));
+        if fs::read_to_string(&record).is_ok_and(|last| last == digest) {
+            return Ok(());
+        }
+        let status = self.run(folder, &mut io::stderr(), alive)?;
+        ensure!(status == 0, "the lab's step `{name}` failed with status {status}");
+        Ok(fs::write(record, digest)?)
+    }
+
     /// Runs the job in the machine of `folder` for as long as that is `alive`, and returns its
     /// status. Its output goes to `output` as it comes, and its errors to ours.
     pub fn run(
@@ -45,7 +63,7 @@ impl Job {
         static COUNT: AtomicU32 = AtomicU32::new(0);
         let name = format!("{}-{}", process::id(), COUNT.fetch_add(1, Ordering::Relaxed));
         let job = folder.join("share/jobs").join(&name);
-        super::cache::empty_folder(&job)?;
+        host::empty_folder(&job)?;
         fs::write(job.join("script"), &self.script)?;
         fs::write(job.join("files"), self.files.to_bytes())?;
         let mut stdout = File::create_new(job.join("stdout"))?;

@@ -1,19 +1,20 @@
 //! The lab: real Xen, Linux, nouveau and Mesa under QEMU's emulator, with the model as their GPU.
 
-mod archive;
 mod cache;
 mod debian;
 mod emulator;
 mod job;
+mod profile;
+pub mod session;
 mod software;
 mod system;
 
-use std::io::{self, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 use std::{fs, process};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use self::cache::Cache;
 use self::emulator::Emulator;
@@ -22,10 +23,7 @@ use self::system::System;
 use crate::host::{self, Need, progress};
 use crate::workspace;
 
-const NEEDS: &[Need] = &[
-    Need { file: "objcopy", package: "binutils" },
-    Need { file: "setpriv", package: "util-linux" },
-];
+const NEEDS: &[Need] = &[host::BINUTILS, Need { file: "setpriv", package: "util-linux" }];
 
 /// The deadline of each step that sets a machine up.
 const SETUP_DEADLINE: Duration = Duration::from_secs(300);
@@ -35,8 +33,16 @@ const SETUP_DEADLINE: Duration = Duration::from_secs(300);
 pub enum Stage {
     /// Linux without Xen.
     Bare,
-    /// Xen with Gxen and its board profile.
+    /// Xen without Gxen.
+    Plain,
+    /// Xen with Gxen's package.
+    Installed,
+    /// Xen with Gxen's package and a board profile.
     Provisioned,
+}
+
+impl Stage {
+    const ALL: [Self; 4] = [Self::Bare, Self::Plain, Self::Installed, Self::Provisioned];
 }
 
 /// What machine to boot, and how to run a script in it.
@@ -102,16 +108,31 @@ impl Lab {
         let qemu = debian::EMULATOR.unpack(&cache)?;
         let system = System::prepare(&cache)?;
         let server = workspace::GPU.build()?;
-        let setup = software::setup(options, added)?;
+        let step = |script: &str| Job::new(script, SETUP_DEADLINE);
+        let mut steps = software::installation(&system, options.stage, added)?;
+        if options.stage != Stage::Bare {
+            steps.insert(0, ("xen", step("lab-xen")));
+        }
+        match options.stage {
+            Stage::Bare if !options.cold => steps.push(("nouveau", step("lab-nouveau"))),
+            Stage::Provisioned => {
+                let files = profile::files(&cache, &system)?;
+                steps.push((
+                    "gxen",
+                    Job { files, ..step(if options.cold { "" } else { "gxen up" }) },
+                ));
+            }
+            _ => {}
+        }
 
         let start = Instant::now();
         let folder = RunFolder::create(&cache)?;
-        let initramfs = system.initramfs(system::MACHINE_MODULES, &software::tools(options)?)?;
-        fs::write(folder.path.join("initramfs"), initramfs)?;
+        fs::write(folder.path.join("initramfs"), software::initramfs(&system, options.stage)?)?;
         let emulator = Emulator::start(&folder.path, &qemu, &system, &server, options)?;
         let mut lab = Self { emulator, folder };
-        let status = lab.run(&setup, &mut io::stderr())?;
-        ensure!(status == 0, "setting the machine up failed with status {status}");
+        for (name, job) in steps {
+            job.install(name, &lab.folder.path, || lab.emulator.check())?;
+        }
         progress!("the lab is up after {:.1} s", start.elapsed().as_secs_f64());
         lab.folder.keep = options.keep;
         Ok(lab)

@@ -1,21 +1,32 @@
 //! What the lab lays over Debian's system: its own tools, our programs and the added files.
 
+use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
-use super::archive::Archive;
 use super::job::Job;
-use super::{Options, SETUP_DEADLINE, machine_file};
-use crate::workspace;
+use super::system::{self, System};
+use super::{Options, SETUP_DEADLINE, Stage, emulator, machine_file};
+use crate::archive::Archive;
+use crate::package::{self, Compression};
+use crate::{host, workspace};
 
 const PROGRAMS: &str = "usr/local/bin";
 
-/// The tools with which a machine boots and takes jobs.
-pub fn tools(_: &Options) -> Result<Archive> {
+/// The scripts from the given folders of `tests/lab/machine`, and those that every machine has.
+fn scripts(folders: &[&str]) -> Result<Archive> {
     let mut files = Archive::default();
-    files.copy(PROGRAMS, &machine_file("host"))?;
+    for folder in ["common"].iter().chain(folders) {
+        files.copy(PROGRAMS, &machine_file(folder))?;
+    }
     Ok(files)
+}
+
+/// The initramfs of bare Linux or dom0.
+pub fn initramfs(system: &System, stage: Stage) -> Result<Vec<u8>> {
+    let folders: &[_] = if stage == Stage::Bare { &["host"] } else { &["host", "dom0"] };
+    system.initramfs(system::MACHINE_MODULES, &scripts(folders)?)
 }
 
 /// The files for `/added`.
@@ -31,9 +42,37 @@ pub fn added(options: &Options) -> Result<Archive> {
     Ok(files)
 }
 
-/// Builds our programs, and returns the job that installs them with `files`.
-pub fn setup(options: &Options, mut files: Archive) -> Result<Job> {
-    files.program(format!("{PROGRAMS}/gxen-matrix"), workspace::MATRIX.stripped()?);
-    let script = if options.cold { "" } else { "lab-nouveau" };
-    Ok(Job { files, ..Job::new(script, SETUP_DEADLINE) })
+/// Builds our programs, and returns the jobs that install them, by name. A running machine can
+/// take the jobs again; guests get their share at their next boot.
+pub fn installation(
+    system: &System,
+    stage: Stage,
+    added: Archive,
+) -> Result<Vec<(&'static str, Job)>> {
+    let job = |script: &str, files| Job { files, ..Job::new(script, SETUP_DEADLINE) };
+    let matrix = workspace::MATRIX.stripped()?;
+    let mut files = added;
+    if stage == Stage::Bare {
+        files.program(format!("{PROGRAMS}/gxen-matrix"), matrix);
+        return Ok(vec![("tools", job("", files))]);
+    }
+
+    let mut guest = scripts(&["guest"])?;
+    guest.include("", &files);
+    guest.program(format!("{PROGRAMS}/gxen-matrix"), matrix);
+    guest.program(format!("{PROGRAMS}/lab-agent"), workspace::LAB_AGENT.stripped()?);
+    files.file("var/lib/lab/initramfs", system.initramfs(system::GUEST_MODULES, &guest)?);
+    files.file("var/lib/lab/linux-options", emulator::linux_options() + "\n");
+    files.program(format!("{PROGRAMS}/lab-exec"), workspace::LAB_EXEC.stripped()?);
+    let mut jobs = vec![("tools", job("", files))];
+
+    if stage >= Stage::Installed {
+        let folder = workspace::target().join(format!("lab-package-{}", std::process::id()));
+        let package = package::build(&folder, Compression::None).and_then(host::read);
+        fs::remove_dir_all(folder)?;
+        let mut files = Archive::default();
+        files.file("var/lib/lab/gxen.deb", package?);
+        jobs.push(("package", job("lab-install", files)));
+    }
+    Ok(jobs)
 }

@@ -10,9 +10,9 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::archive::Archive;
 use super::cache::Cache;
 use super::debian::{self, Tree};
+use crate::archive::Archive;
 use crate::host::{self, Checked};
 
 /// Modules that bare Linux and dom0 load before they have a root.
@@ -121,7 +121,7 @@ impl Builder<'_> {
     /// Does what the packages' installation scripts would have.
     fn complete_root(&self) -> Result<()> {
         let folders = "added dev out proc root run/lock run/xen sys tmp var/lib/xen var/tmp \
-            var/log/xen/console";
+            var/lib/dpkg var/log";
         for folder in folders.split_whitespace() {
             fs::create_dir_all(self.root.join(folder))?;
         }

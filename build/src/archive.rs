@@ -1,4 +1,4 @@
-//! Writes cpio archives (`newc`), which serve as initramfs and carry files into a running lab.
+//! A tree of files in memory: an initramfs, a delivery to a running lab, or a package's contents.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -21,7 +21,6 @@ pub struct Archive(BTreeMap<PathBuf, (u32, Vec<u8>)>);
 
 impl Archive {
     /// Adds an ordinary file.
-    #[expect(dead_code)]
     pub fn file(&mut self, path: impl AsRef<Path>, data: impl Into<Vec<u8>>) {
         self.insert(path.as_ref(), FILE, data.into());
     }
@@ -63,7 +62,26 @@ impl Archive {
         self.0.insert(path.into(), (mode, data));
     }
 
-    /// The archive as a file.
+    /// The number of bytes in all files.
+    pub fn size(&self) -> usize {
+        self.0.values().map(|(_, data)| data.len()).sum()
+    }
+
+    /// Writes the files below `folder`.
+    pub fn unpack(&self, folder: &Path) -> Result<()> {
+        for (path, (mode, data)) in &self.0 {
+            let path = folder.join(path);
+            if *mode == FOLDER {
+                fs::create_dir_all(&path)?
+            } else {
+                fs::write(&path, data)?
+            }
+            fs::set_permissions(path, fs::Permissions::from_mode(*mode))?;
+        }
+        Ok(())
+    }
+
+    /// The archive as a cpio file (`newc`).
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
         let entries = self.0.iter().map(|(path, (mode, data))| (&**path, *mode, &data[..]));

@@ -1,0 +1,72 @@
+//! Builds the Debian package.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::Result;
+
+use crate::archive::Archive;
+use crate::host::{self, Checked, Need};
+use crate::{images, workspace};
+
+const NEEDS: &[Need] = &[Need { file: "dpkg-deb", package: "dpkg" }, host::BINUTILS];
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// Whether to compress the package. The lab's slow CPU is better off without.
+#[derive(Clone, Copy)]
+pub enum Compression {
+    /// As users get it.
+    Xz,
+    /// The same files, quick to pack and unpack.
+    None,
+}
+
+/// Builds the package into `folder`, and returns its path.
+pub fn build(folder: &Path, compression: Compression) -> Result<PathBuf> {
+    host::require(NEEDS)?;
+    let tree = folder.join("gxen");
+    host::empty_folder(&tree)?;
+    contents()?.unpack(&tree)?;
+    let package = folder.join(format!("gxen_{VERSION}_amd64.deb"));
+    let method = match compression {
+        Compression::Xz => "-Zxz",
+        Compression::None => "-Znone",
+    };
+    Command::new("dpkg-deb")
+        .env("SOURCE_DATE_EPOCH", source_date())
+        .args(["--root-owner-group", method, "--build"])
+        .args([&tree, &package])
+        .read()?;
+    fs::remove_dir_all(tree)?;
+    Ok(package)
+}
+
+fn contents() -> Result<Archive> {
+    let root = workspace::root();
+    let mut files = Archive::default();
+    let images = images::build()?;
+    for name in images::NAMES {
+        files.file(format!("usr/lib/gxen/{name}"), host::read(images.join(name))?);
+    }
+    files.program("usr/bin/gxen", workspace::GXEN.stripped()?);
+    let licences =
+        [host::read(root.join("LICENSE-MIT"))?, host::read(root.join("LICENSE-APACHE"))?];
+    files.file("usr/share/doc/gxen/copyright", licences.join(&b'\n'));
+    let control = format!(
+        include_str!("../debian/control"),
+        version = VERSION,
+        kibibytes = files.size() >> 10
+    );
+    files.file("DEBIAN/control", control);
+    Ok(files)
+}
+
+/// The date of the package's files: that of the commit, so that two builds of it are alike.
+fn source_date() -> String {
+    std::env::var("SOURCE_DATE_EPOCH").unwrap_or_else(|_| {
+        let mut git = Command::new("git");
+        let date = git.args(["log", "-1", "--format=%ct"]).current_dir(workspace::root()).read();
+        date.map_or_else(|_| "0".into(), |date| date.trim().into())
+    })
+}
