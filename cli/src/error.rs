@@ -1,6 +1,8 @@
 //! What failed, what to do next, and the exit code.
 
 use std::fmt::{self, Display};
+use std::io;
+use std::path::Path;
 
 /// The result of anything that the operator can ask for.
 pub type Result<T> = std::result::Result<T, Error>;
@@ -12,6 +14,14 @@ pub enum Kind {
     Failed = 1,
     /// A file or a setting is wrong.
     Invalid = 3,
+    /// Something that the command needs is missing: Xen, root, a profile or a running A3.
+    Unavailable = 4,
+    /// No GPU has room for the guest.
+    NoRoom = 5,
+    /// No such guest or GPU.
+    NotFound = 6,
+    /// The name is taken, or the thing is in use.
+    Conflict = 7,
 }
 
 /// A failure, worded for the operator.
@@ -34,6 +44,17 @@ impl Error {
     /// An operation that was tried and failed.
     pub fn failed(what: impl Display, advice: impl Display) -> Self {
         Self::new(Kind::Failed, what, advice)
+    }
+
+    /// A failure to `verb` one of `gxen`'s own files.
+    pub fn file(verb: &str, path: &Path, error: &io::Error) -> Self {
+        let what = format!("cannot {verb} {}: {error}", path.display());
+        match error.kind() {
+            io::ErrorKind::PermissionDenied => {
+                Self::new(Kind::Unavailable, what, "run this as root")
+            }
+            _ => Self::failed(what, "check that its file system is writable and has room"),
+        }
     }
 }
 

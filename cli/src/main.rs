@@ -2,8 +2,11 @@
 
 mod commands;
 mod config;
+mod control;
 mod error;
+mod status;
 mod text;
+mod xen;
 
 use std::process::ExitCode;
 
@@ -23,11 +26,44 @@ struct Cli {
 enum Command {
     /// Print the virtual GPU settings that an xl file asks for; needs no Xen
     Check(commands::check::Args),
+    /// Start A3, the domain that owns the GPU
+    Up(commands::gpu::Up),
+    /// Stop A3
+    Down(commands::gpu::Down),
+    /// Start a guest with a virtual GPU
+    Create(commands::guest::Create),
+    /// List the GPUs and their guests
+    List(commands::see::List),
+    /// Show all that is known of one guest's virtual GPU
+    Show(commands::see::Show),
+    /// Change a guest's weight, cap or timeout, or a GPU's policy
+    Set(commands::set::Args),
+    /// Reset one guest's virtual GPU
+    Reset(commands::guest::Reset),
+    /// Show which registers a guest traps on, how often and at what cost
+    Trace(commands::trace::Args),
+    /// Print every figure in Prometheus's text format
+    Metrics,
+    /// Restart and clean up after guests; `up` and `create` start this for you
+    Supervise,
+    /// Make one domain the device model of another, to attach a guest by hand
+    SetTarget(commands::guest::SetTarget),
 }
 
 fn run(command: Command) -> Result<()> {
     match command {
         Command::Check(args) => commands::check::run(&args),
+        Command::Up(args) => commands::gpu::up(&args),
+        Command::Down(args) => commands::gpu::down(&args),
+        Command::Create(args) => commands::guest::create(&args),
+        Command::List(args) => commands::see::list(&args),
+        Command::Show(args) => commands::see::show(&args),
+        Command::Set(args) => commands::set::run(&args),
+        Command::Reset(args) => commands::guest::reset(&args),
+        Command::Trace(args) => commands::trace::run(&args),
+        Command::Metrics => commands::see::metrics(),
+        Command::Supervise => match control::Host::connect()?.supervise()? {},
+        Command::SetTarget(args) => commands::guest::set_target(&args),
     }
 }
 

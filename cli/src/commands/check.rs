@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use crate::config::GuestConfig;
-use crate::config::units::{MIB, show_timeout};
+use crate::config::units::{show_size, show_timeout};
 use crate::error::Result;
 use crate::text::{self, printable};
 
@@ -40,7 +40,7 @@ pub fn run(args: &Args) -> Result<()> {
     }
     let rows = [
         ("name", name.map_or("-".into(), printable)),
-        ("vram", format!("{} MiB", vgpu.vram_bytes / MIB)),
+        ("vram", show_size(vgpu.vram_bytes)),
         ("weight", vgpu.weight.to_string()),
         ("cap", format!("{}%", vgpu.cap)),
         ("timeout", show_timeout(vgpu.timeout_ms)),

@@ -1,3 +1,8 @@
-//! One module for each subcommand: its arguments and its output.
+//! The subcommands: their arguments and their output.
 
 pub mod check;
+pub mod gpu;
+pub mod guest;
+pub mod see;
+pub mod set;
+pub mod trace;

@@ -1,6 +1,7 @@
 //! The PCI address that names a GPU.
 
 use std::fmt::{self, Display};
+use std::path::PathBuf;
 use std::str::FromStr;
 
 /// A PCI segment, bus, device and function. It prints as `0000:00:05.0`.
@@ -13,6 +14,26 @@ pub struct Bdf {
 }
 
 impl Bdf {
+    /// The device's directory in sysfs.
+    pub fn sysfs(self) -> PathBuf {
+        format!("/sys/bus/pci/devices/{self}").into()
+    }
+
+    /// The address as one number, packed as Xen packs it.
+    pub fn to_bits(self) -> u32 {
+        self.segment << 16 | self.bus << 8 | self.device << 3 | self.function
+    }
+
+    /// Undoes [`Bdf::to_bits`].
+    pub fn from_bits(bits: u32) -> Self {
+        Self {
+            segment: bits >> 16,
+            bus: bits >> 8 & 0xff,
+            device: bits >> 3 & 0x1f,
+            function: bits & 7,
+        }
+    }
+
     fn parse(text: &str) -> Option<Self> {
         let field = |digits: &str, max: u32| {
             let value = u32::from_str_radix(digits, 16).ok()?;

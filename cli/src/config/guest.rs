@@ -4,11 +4,13 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+use super::actions::Actions;
 use super::vgpu::{self, Vgpu};
 use super::xl::{Value, XlFile};
 use super::{Mistake, decode};
 use crate::error::{Error, Kind, Result};
 use crate::text::{cite, printable};
+use crate::xen::Uuid;
 
 /// Far above any xl file, so that naming a disk image by mistake fails at once.
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -22,6 +24,12 @@ pub struct GuestConfig {
     pub file: XlFile,
     /// Its `vgpu` line, with the defaults filled in.
     pub vgpu: Vgpu,
+    /// Its `uuid`, if it has one.
+    pub uuid: Option<Uuid>,
+    /// Its `max_grant_frames`, if it has one: the frames that the guest keeps for itself.
+    pub grant_frames: Option<u16>,
+    /// Its `on_reboot` and the like.
+    pub actions: Actions,
 }
 
 impl GuestConfig {
@@ -50,7 +58,9 @@ impl GuestConfig {
             let vgpu = vgpu_line(&file)?;
             require_hvm(&file)?;
             file.string("name")?;
-            Ok(Self { origin: origin.into(), file, vgpu })
+            let (uuid, grant_frames) = (uuid(&file)?, grant_frames(&file)?);
+            let actions = Actions::read(&file)?;
+            Ok(Self { origin: origin.into(), file, vgpu, uuid, grant_frames, actions })
         });
         checked.map_err(|mistake| locate(origin, mistake))
     }
@@ -89,6 +99,25 @@ fn require_hvm(file: &XlFile) -> std::result::Result<(), Mistake> {
     let what = "with no type xl makes a PV guest, which cannot have a virtual GPU";
     let line = file.settings.get("vgpu").map_or(1, |setting| setting.line);
     Err(Mistake::new(what, "add type = \"hvm\"").at(line))
+}
+
+fn uuid(file: &XlFile) -> std::result::Result<Option<Uuid>, Mistake> {
+    let Some((text, line)) = file.string("uuid")? else { return Ok(None) };
+    let advice = "write it as uuidgen prints it, or leave the line out";
+    let mistake = Mistake::new(format!("{} is not a UUID", cite(text)), advice);
+    text.parse().map(Some).map_err(|()| mistake.at(line))
+}
+
+/// `xl` reads numbers as C does: in hexadecimal after `0x`, and in octal after `0`.
+fn grant_frames(file: &XlFile) -> std::result::Result<Option<u16>, Mistake> {
+    let Some((text, line)) = file.string("max_grant_frames")? else { return Ok(None) };
+    let frames = match text.strip_prefix("0x") {
+        Some(digits) => u16::from_str_radix(digits, 16),
+        None => u16::from_str_radix(text, if text.starts_with('0') { 8 } else { 10 }),
+    };
+    let what = format!("{} is not a valid max_grant_frames", cite(text));
+    let mistake = Mistake::new(what, "give a whole number from 1 to 65535");
+    frames.ok().filter(|&frames| frames > 0).map(Some).ok_or(mistake.at(line))
 }
 
 fn vgpu_line(file: &XlFile) -> std::result::Result<Vgpu, Mistake> {

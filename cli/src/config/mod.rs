@@ -1,5 +1,6 @@
 //! A guest's xl file, read as `xl` reads it, and the virtual GPU that it asks for.
 
+pub mod actions;
 pub mod bdf;
 mod decode;
 mod guest;

@@ -51,8 +51,13 @@ pub fn milliseconds(text: &str) -> Option<Amount> {
     })
 }
 
+/// A size for people, rounded down.
+pub fn show_size(bytes: u64) -> String {
+    format!("{} MiB", bytes / MIB)
+}
+
 /// A watchdog's timeout in words.
-pub fn show_timeout(milliseconds: u32) -> String {
+pub fn show_timeout(milliseconds: u64) -> String {
     match milliseconds {
         0 => "none".into(),
         _ if milliseconds.is_multiple_of(1000) => format!("{} s", milliseconds / 1000),

@@ -4,6 +4,8 @@
 
 use std::ops::RangeInclusive;
 
+use gxen_protocol::layout::{MAX_WEIGHT, MIN_VRAM_BYTES};
+
 use super::Mistake;
 use super::bdf::Bdf;
 use super::units::{self, Amount, MIB};
@@ -11,8 +13,8 @@ use crate::text::{cite, closest};
 
 const KEYS: [&str; 6] = ["vram", "weight", "cap", "timeout", "aperture", "gpu"];
 /// nouveau needs the lower end to start; the upper is all that a GF100 can address.
-const VRAM_MIB: RangeInclusive<u64> = 32..=1 << 20;
-const WEIGHT: RangeInclusive<u32> = 1..=10_000;
+const VRAM_MIB: RangeInclusive<u64> = MIN_VRAM_BYTES / MIB..=1 << 20;
+const WEIGHT: RangeInclusive<u32> = 1..=MAX_WEIGHT;
 const CAP: RangeInclusive<u32> = 1..=100;
 const MAX_TIMEOUT_MS: u64 = 24 * 3_600_000;
 
@@ -45,7 +47,7 @@ pub struct Vgpu {
     /// The most GPU time that it gets, in percent.
     pub cap: u32,
     /// How long one submission may run; 0 for ever.
-    pub timeout_ms: u32,
+    pub timeout_ms: u64,
     /// How it reaches its BARs.
     pub aperture: Aperture,
     /// The GPU to use; any with room if none is named.
@@ -127,12 +129,12 @@ fn cap(value: &str) -> Result<u32, String> {
     number(percent, &CAP).map_err(|advice| advice + ", in percent; 100 sets no limit")
 }
 
-fn timeout(value: &str) -> Result<u32, String> {
+fn timeout(value: &str) -> Result<u64, String> {
     if value.eq_ignore_ascii_case("none") {
         return Ok(0);
     }
     match units::milliseconds(value) {
-        Some(Amount { whole: whole @ ..=MAX_TIMEOUT_MS, exact: true }) => Ok(whole as u32),
+        Some(Amount { whole: whole @ ..=MAX_TIMEOUT_MS, exact: true }) => Ok(whole),
         _ => Err("give a time from 1ms to 24h, such as 10s or 500ms, or 0 for none".into()),
     }
 }

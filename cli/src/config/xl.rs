@@ -18,6 +18,34 @@ pub enum Value {
     List(Vec<Value>),
 }
 
+impl Value {
+    /// The statement that gives `key` this value, whatever bytes it holds.
+    pub fn statement(&self, key: &str) -> Vec<u8> {
+        [key.as_bytes(), b" = ", &self.spelling(), b"\n"].concat()
+    }
+
+    fn spelling(&self) -> Vec<u8> {
+        match self {
+            Self::Atom(bytes) => {
+                let escaped = bytes.iter().flat_map(|&byte| match byte {
+                    b'"' | b'\\' | b'\n' | b'\r' => std::ascii::escape_default(byte).collect(),
+                    _ => vec![byte],
+                });
+                [b'"'].into_iter().chain(escaped).chain([b'"']).collect()
+            }
+            Self::List(items) => {
+                let items: Vec<_> = items.iter().map(Self::spelling).collect();
+                [&b"["[..], &items.join(&b", "[..]), b"]"].concat()
+            }
+        }
+    }
+}
+
+/// The statement that sets `key` to the text of `value`.
+pub fn statement(key: &str, value: impl ToString) -> Vec<u8> {
+    Value::Atom(value.to_string().into_bytes()).statement(key)
+}
+
 /// A key's final value. A later `=` replaces an earlier one, and `+=` extends it.
 #[derive(Clone, Debug)]
 pub struct Setting {
@@ -226,6 +254,12 @@ mod tests {
             let mistake = XlFile::parse(format!("ok = 1\n{bad}\n").as_bytes()).unwrap_err();
             assert_eq!(mistake.line, Some(2), "{bad}");
         }
+    }
+
+    #[test]
+    fn any_text_survives_being_written_out() {
+        let value = Value::List(vec![Value::Atom((1..=255).collect()), atom("\"; b = '\\")]);
+        assert_eq!(XlFile::parse(&value.statement("a")).unwrap().settings["a"].value, value);
     }
 
     #[test]

@@ -1,0 +1,248 @@
+//! Starting a guest with its device model, and taking both apart again.
+//!
+//! Invariant: a guest runs no instruction before its device model serves it, so its firmware
+//! always finds the GPU. A slot is given out again only when its guest's domain is gone.
+
+use std::path::Path;
+
+use gxen_protocol::layout::{SLOT_BAR1_BYTES, SLOT_BAR3_BYTES, slice_offset};
+use gxen_protocol::{DeviceOrders, GpuStatus, GuestOrders, keys};
+
+use super::gpu::Gpu;
+use super::link::{Link, orders_directory};
+use super::record::{Phase, Record};
+use super::{Host, key_of};
+use crate::config::GuestConfig;
+use crate::config::units::show_size;
+use crate::config::vgpu::{Aperture, Vgpu};
+use crate::config::xl::{Value, statement};
+use crate::error::{Error, Kind, Result};
+use crate::text::{self, cite};
+use crate::xen::{Blueprint, DomId, Edit, Uuid};
+
+const MODEL_IMAGE: &str = "gxen-dm";
+const MODEL_MEMORY_MIB: u32 = 8;
+const GRANTS_PER_FRAME: u32 = 512;
+const PAGE_BYTES: u64 = 4096;
+
+impl Host {
+    /// Creates a guest with a virtual GPU and returns its domain. If that fails, nothing is left.
+    pub fn create(
+        &mut self,
+        config: &GuestConfig,
+        directory: &Path,
+        paused: bool,
+    ) -> Result<DomId> {
+        let name = config.name()?;
+        self.places.image(MODEL_IMAGE)?;
+        let _lock = self.begin()?;
+        let uuid = config.uuid.unwrap_or_else(Uuid::random);
+        self.require_unused(name, uuid)?;
+        let (gpu, status) = self.find_room(&config.vgpu)?;
+        let Vgpu { vram_bytes, weight, cap, timeout_ms, aperture, .. } = config.vgpu;
+        let mut orders =
+            GuestOrders { vram_bytes, weight, cap, timeout_ms, ..GuestOrders::default() };
+        if let Some(frames) = config.grant_frames {
+            orders.grant_base = u32::from(frames) * GRANTS_PER_FRAME;
+        }
+        if aperture == Aperture::Map {
+            orders.slot = self.free_slot(gpu, status.slots)?;
+            if orders.slot.is_none() {
+                text::note(format_args!(
+                    "the BARs of {} are full, so apertures will trap",
+                    gpu.bdf
+                ));
+            }
+        }
+        let record = Record {
+            uuid,
+            name: name.into(),
+            phase: Phase::Starting,
+            gpu: gpu.bdf,
+            model: None,
+            orders,
+        };
+        self.start(record, gpu.a3.id, config, directory, paused)
+    }
+
+    fn require_unused(&mut self, name: &str, uuid: Uuid) -> Result<()> {
+        let (taken, advice) = if self.name_is_taken(name)? {
+            (format!("named {}", cite(name)), "choose another name, or shut that domain down")
+        } else if self.domain(uuid)?.is_some() {
+            (format!("with the uuid {uuid}"), "change the uuid line, or leave it out")
+        } else {
+            return Ok(());
+        };
+        Err(Error::new(Kind::Conflict, format!("there is already a domain {taken}"), advice))
+    }
+
+    /// Of the GPUs that can take the guest, the one with the most free VRAM.
+    fn find_room(&mut self, vgpu: &Vgpu) -> Result<(Gpu, GpuStatus)> {
+        let (mut fitting, mut refusals) = (Vec::new(), Vec::new());
+        for gpu in self.chosen_gpus(vgpu.gpu)? {
+            let status = self.await_ready(gpu).and_then(|()| self.gpu_status(gpu));
+            match status.and_then(|status| has_room(gpu, &status, vgpu).map(|()| status)) {
+                Ok(status) => fitting.push((gpu, status)),
+                Err(refusal) => refusals.push(refusal),
+            }
+        }
+        let roomiest = fitting.into_iter().rev().max_by_key(|(_, status)| status.free_vram_bytes);
+        roomiest.ok_or_else(|| {
+            let what: Vec<_> = refusals.iter().map(|refusal| refusal.what.as_str()).collect();
+            Error::new(refusals[0].kind, what.join("; "), &refusals[0].advice)
+        })
+    }
+
+    fn free_slot(&mut self, gpu: Gpu, slots: u32) -> Result<Option<u32>> {
+        let recorded = self.records()?.into_iter().filter(|record| record.gpu == gpu.bdf);
+        let linked = self.links(gpu.a3.id)?.into_iter().map(|(_, orders)| orders);
+        let all = recorded.map(|record| record.orders).chain(linked);
+        let taken: Vec<_> = all.filter_map(|orders| orders.slot).collect();
+        Ok((0..slots).find(|slot| !taken.contains(slot)))
+    }
+
+    /// Builds the domains of a record, or else leaves nothing of them or of the record.
+    pub(super) fn start(
+        &mut self,
+        mut record: Record,
+        a3: DomId,
+        config: &GuestConfig,
+        directory: &Path,
+        paused: bool,
+    ) -> Result<DomId> {
+        self.store
+            .commit(&[record.edits(), record.file_edits(&config.file.text, directory)].concat())?;
+        let started = self.build(&mut record, a3, config, directory).and_then(|guest| {
+            if !paused {
+                self.xen.start_guest(guest)?;
+            }
+            record.phase = Phase::Running;
+            let text = self.with_mac_addresses(config, guest)?;
+            self.store.commit(&[record.edits(), record.file_edits(&text, directory)].concat())?;
+            Ok(guest)
+        });
+        if started.is_err()
+            && let Err(error) = self.remove(&record)
+        {
+            text::note(format_args!("the supervisor will finish the clean-up: {}", error.what));
+        }
+        started
+    }
+
+    fn build(
+        &mut self,
+        record: &mut Record,
+        a3: DomId,
+        config: &GuestConfig,
+        directory: &Path,
+    ) -> Result<DomId> {
+        let GuestOrders { grant_base, grant_count, .. } = record.orders;
+        let text = [
+            config.file.text.clone(),
+            statement("name", &record.name),
+            statement("uuid", record.uuid),
+            statement("max_grant_frames", (grant_base + grant_count).div_ceil(GRANTS_PER_FRAME)),
+        ];
+        self.xen.create(&Blueprint { text: &text.concat(), origin: &config.origin, directory })?;
+        let guest = self.created(record.uuid)?;
+        let model = self.create_model(record, guest)?;
+        (record.orders.guest, record.model) = (guest, Some(model));
+
+        self.xen.set_target(model, guest)?;
+        let mut orders = DeviceOrders { guest, grant_base, grant_count, bar1: None, bar3: None };
+        if let Some(slot) = record.orders.slot {
+            let bar1 = self.xen.bar_address(record.gpu, 1)?
+                + slice_offset(slot, gxen_protocol::Aperture::Bar1);
+            let bar3 = self.xen.bar_address(record.gpu, 3)?
+                + slice_offset(slot, gxen_protocol::Aperture::Bar3);
+            for (start, bytes) in [(bar1, SLOT_BAR1_BYTES), (bar3, SLOT_BAR3_BYTES)] {
+                let frames = start / PAGE_BYTES..(start + bytes) / PAGE_BYTES;
+                self.xen.permit_iomem(model, frames.clone())?;
+                self.xen.permit_iomem(guest, frames)?;
+            }
+            (orders.bar1, orders.bar3) = (Some(bar1), Some(bar3));
+        }
+
+        let link = Link { a3, model };
+        let mut edits = record.edits();
+        edits.extend(orders_directory(model));
+        edits.push(Edit::Write(key_of(model, keys::GUEST), orders.to_string().into()));
+        edits.extend(link.attach(&record.orders));
+        self.store.commit(&edits)?;
+        self.xen.start_stub(model)?;
+        self.await_connection(link)?;
+        Ok(guest)
+    }
+
+    fn create_model(&mut self, record: &Record, guest: DomId) -> Result<DomId> {
+        let text = [
+            statement("name", format!("{MODEL_IMAGE}-{guest}")),
+            statement("uuid", record.model_uuid()),
+            statement("type", "pv"),
+            statement("kernel", self.places.image(MODEL_IMAGE)?.display()),
+            statement("memory", MODEL_MEMORY_MIB),
+        ];
+        let origin = "the device model's xl file";
+        self.xen.create(&Blueprint { text: &text.concat(), origin, directory: Path::new("/") })?;
+        self.created(record.model_uuid())
+    }
+
+    /// The guest's file with the MAC addresses that `xl` chose, which must outlast a reboot.
+    /// They are read from libxl's own keys, which the guest cannot write.
+    fn with_mac_addresses(&mut self, config: &GuestConfig, guest: DomId) -> Result<Vec<u8>> {
+        let mut text = config.file.text.clone();
+        let Some(Value::List(given)) = config.file.settings.get("vif").map(|vif| &vif.value) else {
+            return Ok(text);
+        };
+        let mut vifs = given.clone();
+        for (index, vif) in vifs.iter_mut().enumerate() {
+            let Value::Atom(spec) = vif else { continue };
+            let words = String::from_utf8_lossy(spec).into_owned();
+            let setting = |key| words.split(',').find_map(|word| word.trim().strip_prefix(key));
+            let device = setting("devid=").and_then(|id| id.parse().ok()).unwrap_or(index);
+            let mac = self.text(&format!("/libxl/{guest}/device/vif/{device}/mac"))?;
+            if let (None, Some(mac)) = (setting("mac="), mac) {
+                spec.extend(format!(",mac={mac}").bytes());
+            }
+        }
+        if vifs != *given {
+            text.extend(Value::List(vifs).statement("vif"));
+        }
+        Ok(text)
+    }
+
+    /// Gives the guest's share of the GPU back, and destroys its device model.
+    pub(super) fn release_gpu(&mut self, record: &Record) -> Result<()> {
+        if let (Some(a3), Some(model)) = (self.a3(record.gpu)?, record.model) {
+            self.store.commit(&Link { a3: a3.id, model }.detach())?;
+        }
+        self.destroy(record.model_uuid())
+    }
+
+    /// Destroys whatever exists of a guest, all but its record.
+    pub(super) fn dismantle(&mut self, record: &Record) -> Result<()> {
+        self.destroy(record.uuid)?;
+        self.release_gpu(record)
+    }
+
+    /// Destroys whatever exists of a guest.
+    pub(super) fn remove(&mut self, record: &Record) -> Result<()> {
+        self.dismantle(record)?;
+        self.forget(record)
+    }
+}
+
+fn has_room(gpu: Gpu, status: &GpuStatus, vgpu: &Vgpu) -> Result<()> {
+    let (what, advice) = if vgpu.vram_bytes > status.free_vram_bytes {
+        let (wanted, free) = (show_size(vgpu.vram_bytes), show_size(status.free_vram_bytes));
+        let what = format!("the guest asks for {wanted} of VRAM, but {} has {free} free", gpu.bdf);
+        (what, "lower vram in its vgpu line, or shut another guest down")
+    } else if status.guests >= status.max_guests {
+        let what =
+            format!("A3 for {} is sized for {} guests, and has them", gpu.bdf, status.max_guests);
+        (what, "shut a guest down, or restart A3 with `gxen up --guests N`")
+    } else {
+        return Ok(());
+    };
+    Err(Error::new(Kind::NoRoom, what, advice))
+}

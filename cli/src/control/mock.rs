@@ -1,0 +1,294 @@
+//! A Xen host in memory, with A3s and device models that follow the protocol at once.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::Path;
+use std::rc::Rc;
+use std::time::Duration;
+
+use gxen_protocol::{DeviceStatus, GpuStatus, GuestOrders, Options, keys};
+
+use super::key_of;
+use crate::config::bdf::Bdf;
+use crate::config::xl::XlFile;
+use crate::error::{Error, Result};
+use crate::xen::{Blueprint, DomId, Domain, Edit, Life, Reason, Store, Toolstack};
+
+/// The VRAM that each GPU has for guests.
+pub const VRAM_BYTES: u64 = 2 << 30;
+/// The guests that each GPU's BARs have room for.
+pub const SLOTS: u32 = 2;
+
+/// A domain, and what was done to it.
+pub struct Machine {
+    pub domain: Domain,
+    pub file: XlFile,
+    pub target: Option<DomId>,
+    pub iomem: Vec<Range<u64>>,
+}
+
+impl Machine {
+    pub fn setting(&self, key: &str) -> &str {
+        self.file.string(key).unwrap().map_or("", |(text, _)| text)
+    }
+}
+
+/// What goes wrong, counted in calls that change something.
+#[derive(Clone, Copy, Default)]
+pub enum Mishap {
+    #[default]
+    None,
+    /// That one call fails.
+    FailAt(usize),
+    /// The caller is killed there: no later call has any effect.
+    KilledAt(usize),
+    /// Every device model crashes as it starts.
+    ModelCrashes,
+    /// A3 refuses every guest.
+    A3Refuses,
+    /// Every A3 gives up as it starts.
+    A3Fails,
+}
+
+/// The whole host.
+#[derive(Default)]
+pub struct World {
+    pub keys: BTreeMap<String, Vec<u8>>,
+    /// Each directory's owner and reader.
+    pub access: BTreeMap<String, (DomId, DomId)>,
+    pub machines: BTreeMap<DomId, Machine>,
+    pub dumps: Vec<DomId>,
+    pub mishap: Mishap,
+    pub calls: usize,
+    last_id: DomId,
+}
+
+impl World {
+    pub fn text(&self, path: &str) -> Option<String> {
+        self.keys.get(path).map(|value| String::from_utf8_lossy(value).into())
+    }
+
+    fn put(&mut self, path: String, value: impl ToString) {
+        self.keys.insert(path, value.to_string().into());
+    }
+
+    fn children(&self, path: &str) -> Vec<String> {
+        let below = self.keys.keys().filter_map(|key| key.strip_prefix(path)?.strip_prefix('/'));
+        let mut names: Vec<String> =
+            below.map(|rest| rest.split('/').next().unwrap().into()).collect();
+        names.dedup();
+        names
+    }
+
+    fn remove(&mut self, path: &str) {
+        self.keys.retain(|key, _| key != path && !key.starts_with(&format!("{path}/")));
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Machine> {
+        self.machines.values().find(|machine| machine.setting("name") == name)
+    }
+
+    /// A domain stops by itself, or the operator pauses it.
+    pub fn set_life(&mut self, id: DomId, life: Life) {
+        self.machines.get_mut(&id).unwrap().domain.life = life;
+        self.react();
+    }
+
+    /// `xl destroy`.
+    pub fn destroy(&mut self, id: DomId) {
+        self.machines.remove(&id).unwrap();
+        self.remove(&format!("/local/domain/{id}"));
+        self.remove(&format!("/libxl/{id}"));
+        self.react();
+    }
+
+    /// `xl create -p`.
+    pub fn create(&mut self, text: &[u8]) -> DomId {
+        let file = XlFile::parse(text).unwrap();
+        let uuid = file.string("uuid").unwrap().unwrap().0.parse().unwrap();
+        self.last_id += 1;
+        let id = self.last_id;
+        let domain = Domain { id, uuid, life: Life::Paused };
+        let machine = Machine { domain, file, target: None, iomem: Vec::new() };
+        assert!(self.named(machine.setting("name")).is_none(), "xl refuses a name twice");
+        self.put(key_of(id, "name"), machine.setting("name"));
+        self.put(format!("/libxl/{id}/device/vif/0/mac"), format!("00:16:3e:00:00:{id:02x}"));
+        self.machines.insert(id, machine);
+        id
+    }
+
+    /// Lets every running A3 and device model do its part.
+    fn react(&mut self) {
+        let running = self.machines.values().filter(|machine| machine.domain.life == Life::Running);
+        let stubs: Vec<_> =
+            running.map(|stub| (stub.domain.id, stub.setting("kernel").to_owned())).collect();
+        for (id, kernel) in stubs {
+            if kernel.ends_with("gxen-a3") {
+                self.be_a3(id);
+            } else if kernel.ends_with("gxen-dm") {
+                self.be_model(id);
+            }
+        }
+    }
+
+    fn be_a3(&mut self, id: DomId) {
+        let fails = matches!(self.mishap, Mishap::A3Fails);
+        self.put(key_of(id, keys::STATE), if fails { "failed: wrong board" } else { "ready" });
+        let options: Options = self.machines[&id].setting("cmdline").parse().unwrap();
+        let mut status = GpuStatus {
+            vram_bytes: VRAM_BYTES,
+            free_vram_bytes: VRAM_BYTES,
+            ..GpuStatus::default()
+        };
+        (status.max_guests, status.slots, status.policy) = (options.guests, SLOTS, options.policy);
+        for model in self.children(&key_of(id, keys::GUEST)) {
+            let orders = self.text(&key_of(id, &format!("{}/{model}", keys::GUEST))).unwrap();
+            let backend = key_of(id, &format!("backend/vgpu/{model}/0"));
+            if matches!(self.mishap, Mishap::A3Refuses) {
+                self.put(format!("{backend}/error"), "no VRAM in one piece");
+                continue;
+            }
+            status.guests += 1;
+            status.free_vram_bytes -= orders.parse::<GuestOrders>().unwrap().vram_bytes;
+            self.put(format!("{backend}/state"), 4);
+        }
+        self.answer(id, status);
+    }
+
+    fn be_model(&mut self, id: DomId) {
+        let guest = self.machines.get(&self.machines[&id].target.unwrap());
+        let life = match self.mishap {
+            Mishap::ModelCrashes => Life::Shutdown(Reason::Crash),
+            _ if guest.is_none() => Life::Shutdown(Reason::Poweroff),
+            _ => Life::Running,
+        };
+        self.machines.get_mut(&id).unwrap().domain.life = life;
+        let backend = self.text(&key_of(id, "device/vgpu/0/backend")).unwrap();
+        if life == Life::Running && self.text(&format!("{backend}/state")).as_deref() == Some("4") {
+            self.put(key_of(id, "device/vgpu/0/state"), 4);
+        }
+        self.answer(id, DeviceStatus { traps: id.into(), ..DeviceStatus::default() });
+    }
+
+    fn answer(&mut self, id: DomId, status: impl ToString) {
+        if let Some(query) = self.text(&key_of(id, keys::QUERY)) {
+            self.put(key_of(id, keys::STATUS), status);
+            self.put(key_of(id, keys::ANSWER), query);
+        }
+    }
+}
+
+/// A handle on the world, which serves as xenstore and as the toolstack.
+#[derive(Clone, Default)]
+pub struct Mock(pub Rc<RefCell<World>>);
+
+impl Mock {
+    fn change(&self, change: impl FnOnce(&mut World)) -> Result<()> {
+        let mut world = self.0.borrow_mut();
+        world.calls += 1;
+        match world.mishap {
+            Mishap::FailAt(call) if world.calls == call => {
+                return Err(Error::failed("injected", ""));
+            }
+            Mishap::KilledAt(call) if world.calls >= call => {
+                return Err(Error::failed("killed", ""));
+            }
+            _ => change(&mut world),
+        }
+        world.react();
+        Ok(())
+    }
+}
+
+impl Store for Mock {
+    fn read(&mut self, path: &str) -> Result<Option<Vec<u8>>> {
+        Ok(self.0.borrow().keys.get(path).cloned())
+    }
+
+    fn list(&mut self, path: &str) -> Result<Vec<String>> {
+        Ok(self.0.borrow().children(path))
+    }
+
+    fn commit(&mut self, edits: &[Edit]) -> Result<()> {
+        let missing = |edit: &Edit| matches!(edit, Edit::Require(path) if self.0.borrow().text(path).is_none());
+        if edits.iter().any(missing) {
+            return Err(Error::failed("ENOENT", ""));
+        }
+        self.change(|world| {
+            for edit in edits.iter().cloned() {
+                match edit {
+                    Edit::Write(path, value) => {
+                        assert!(path.len() + value.len() < 4096, "xenstore refuses {path}");
+                        world.keys.insert(path, value);
+                    }
+                    Edit::Directory { path, owner, reader } => {
+                        world.access.insert(path, (owner, reader));
+                    }
+                    Edit::Remove(path) => world.remove(&path),
+                    Edit::Require(_) => {}
+                }
+            }
+        })
+    }
+
+    fn watch(&mut self, _: &str) -> Result<()> {
+        Ok(())
+    }
+
+    fn unwatch(&mut self, _: &str) -> Result<()> {
+        Ok(())
+    }
+
+    /// All that will happen has happened, so every wait runs out.
+    fn wait(&mut self, _: Option<Duration>) -> Result<bool> {
+        Ok(false)
+    }
+}
+
+impl Toolstack for Mock {
+    fn domains(&mut self) -> Result<Vec<Domain>> {
+        Ok(self.0.borrow().machines.values().map(|machine| machine.domain).collect())
+    }
+
+    fn create(&mut self, blueprint: &Blueprint<'_>) -> Result<()> {
+        self.change(|world| _ = world.create(blueprint.text))
+    }
+
+    fn start_stub(&mut self, id: DomId) -> Result<()> {
+        self.change(|world| world.set_life(id, Life::Running))
+    }
+
+    fn start_guest(&mut self, id: DomId) -> Result<()> {
+        self.change(|world| {
+            let model = world.machines.values().find(|model| model.target == Some(id)).unwrap();
+            let state = world.text(&key_of(model.domain.id, "device/vgpu/0/state"));
+            assert_eq!(state.as_deref(), Some("4"), "the guest's firmware would miss its GPU");
+            world.set_life(id, Life::Running);
+        })
+    }
+
+    fn destroy(&mut self, id: DomId) -> Result<()> {
+        self.change(|world| world.destroy(id))
+    }
+
+    fn crash(&mut self, id: DomId) -> Result<()> {
+        self.change(|world| world.set_life(id, Life::Shutdown(Reason::Crash)))
+    }
+
+    fn dump_core(&mut self, id: DomId, _: &Path) -> Result<()> {
+        self.change(|world| world.dumps.push(id))
+    }
+
+    fn set_target(&mut self, model: DomId, guest: DomId) -> Result<()> {
+        self.change(|world| world.machines.get_mut(&model).unwrap().target = Some(guest))
+    }
+
+    fn permit_iomem(&mut self, id: DomId, frames: Range<u64>) -> Result<()> {
+        self.change(|world| world.machines.get_mut(&id).unwrap().iomem.push(frames))
+    }
+
+    fn bar_address(&mut self, device: Bdf, bar: usize) -> Result<u64> {
+        Ok(u64::from(device.to_bits()) << 32 | (bar as u64) << 28)
+    }
+}

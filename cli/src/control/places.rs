@@ -1,0 +1,72 @@
+//! Where profiles, images and run-time files live.
+
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+
+use crate::config::bdf::Bdf;
+use crate::error::{Error, Kind, Result};
+
+const PROFILE_SUFFIX: &str = ".profile";
+
+/// The directories that `gxen` uses.
+#[derive(Clone, Debug)]
+pub struct Places {
+    /// Locks and other files that end with the host's uptime.
+    pub run: PathBuf,
+    /// Board profiles.
+    pub state: PathBuf,
+    /// The two unikernel images.
+    pub images: PathBuf,
+}
+
+impl Places {
+    /// The system's directories, or those that `GXEN_STATE` and `GXEN_IMAGES` name.
+    pub fn system() -> Self {
+        let place = |variable, default: &str| {
+            let named = std::env::var_os(variable).and_then(|path| std::path::absolute(path).ok());
+            named.unwrap_or_else(|| default.into())
+        };
+        Self {
+            run: "/run/gxen".into(),
+            state: place("GXEN_STATE", "/var/lib/gxen"),
+            images: place("GXEN_IMAGES", "/usr/lib/gxen"),
+        }
+    }
+
+    /// Makes the run-time directory, for root alone: guests' xl files pass through it.
+    pub fn make_run_directory(&self) -> Result<()> {
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.run);
+        made.map_err(|error| Error::file("create", &self.run, &error))
+    }
+
+    /// Where a GPU's board profile belongs.
+    pub fn profile(&self, gpu: Bdf) -> PathBuf {
+        self.state.join(format!("{gpu}{PROFILE_SUFFIX}"))
+    }
+
+    /// The GPUs that have a profile, in the order of their addresses.
+    pub fn provisioned(&self) -> Vec<Bdf> {
+        let names =
+            fs::read_dir(&self.state).into_iter().flatten().flatten().map(|file| file.file_name());
+        let mut gpus: Vec<Bdf> = names
+            .filter_map(|name| name.to_str()?.strip_suffix(PROFILE_SUFFIX)?.parse().ok())
+            .collect();
+        gpus.sort();
+        gpus.dedup();
+        gpus
+    }
+
+    /// The file of the image `name`.
+    pub fn image(&self, name: &str) -> Result<PathBuf> {
+        let installed = self.images.join(name);
+        if installed.is_file() {
+            return Ok(installed);
+        }
+        Err(Error::new(
+            Kind::Unavailable,
+            format!("the image {} is missing", installed.display()),
+            "install the gxen package, or run `cargo xtask images` and set GXEN_IMAGES=target/images",
+        ))
+    }
+}

@@ -1,0 +1,77 @@
+//! The JSON of `gxen list` and `gxen show`. Its fields are released interface: only add to them.
+
+use serde_json::{Value, json};
+
+use super::{Event, GpuView, GuestView, Snapshot};
+
+/// The whole host.
+pub fn snapshot(snapshot: &Snapshot) -> Value {
+    json!({
+        "free_vram_bytes": snapshot.total(|gpu| gpu.free_vram_bytes),
+        "grant_maps": snapshot.total(|gpu| gpu.grant_maps),
+        "gpus": snapshot.gpus.iter().map(gpu).collect::<Value>(),
+        "guests": snapshot.guests.iter().map(guest).collect::<Value>(),
+        "events": snapshot.events.iter().map(event).collect::<Value>(),
+    })
+}
+
+fn gpu(gpu: &GpuView) -> Value {
+    let status = gpu.status.as_ref().ok();
+    json!({
+        "gpu": gpu.address,
+        "name": gpu.name,
+        "domid": gpu.domid,
+        "state": gpu.state(),
+        "policy": status.map(|status| status.policy.to_string()),
+        "vram_bytes": status.map(|status| status.vram_bytes),
+        "free_vram_bytes": status.map(|status| status.free_vram_bytes),
+        "grant_maps": status.map(|status| status.grant_maps),
+        "max_guests": status.map(|status| status.max_guests),
+        "slots": status.map(|status| status.slots),
+        "engine_resets": status.map(|status| status.engine_resets),
+        "gpu_resets": status.map(|status| status.gpu_resets),
+        "heap_bytes": status.map(|status| status.heap_bytes),
+    })
+}
+
+/// One guest, as in the list.
+fn guest(guest: &GuestView) -> Value {
+    let GuestView { orders, report, .. } = guest;
+    json!({
+        "name": guest.name,
+        "domid": orders.guest,
+        "state": guest.state.word(),
+        "why": guest.why,
+        "gpu": guest.gpu,
+        "model_domid": guest.model,
+        "vram_bytes": orders.vram_bytes,
+        "weight": orders.weight,
+        "cap": orders.cap,
+        "timeout_ms": orders.timeout_ms,
+        "aperture": guest.aperture(),
+        "busy": report.busy,
+        "gpu_time_ns": report.gpu_time_ns,
+        "faults": report.faults,
+        "last_fault": report.reason.map(|reason| reason.to_string()),
+        "hangs": report.hangs,
+        "held_ns": report.held_ns,
+        "channels": report.channels,
+        "pinned_pages": report.pinned_pages,
+        "shadow_bytes": report.shadow_bytes,
+        "requests": report.requests,
+        "dropped_logs": report.dropped_logs,
+    })
+}
+
+/// One guest, with its device model's figures as well.
+pub fn guest_in_full(view: &GuestView) -> Value {
+    let mut fields = guest(view);
+    fields["traps"] = json!(view.device.map(|device| device.traps));
+    fields["ring_trips"] = json!(view.device.map(|device| device.ring_trips));
+    fields["aperture_traps"] = json!(view.device.map(|device| device.aperture_traps));
+    fields
+}
+
+fn event(event: &Event) -> Value {
+    json!({ "time": event.time, "subject": event.subject, "message": event.message })
+}

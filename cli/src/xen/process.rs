@@ -1,0 +1,54 @@
+//! Child processes: ones that must not outlive `gxen`, and ones that must.
+
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitStatus};
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+/// Runs `command` to its end, or kills it after `limit`.
+///
+/// It also dies with this process, so that it cannot finish a job that the supervisor has
+/// already cleared away. Daemons that it starts live on.
+pub fn run(command: &mut Command, limit: Duration) -> io::Result<ExitStatus> {
+    let die_with_parent = || {
+        // SAFETY: this prctl takes an integer and touches no memory.
+        checked(unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) })
+    };
+    // SAFETY: the hook makes one system call, which is safe between fork and exec.
+    let mut child = unsafe { command.pre_exec(die_with_parent) }.spawn()?;
+    let pid = child.id() as libc::pid_t;
+    let (sender, receiver) = mpsc::channel();
+    thread::spawn(move || sender.send(child.wait()));
+    receiver.recv_timeout(limit).unwrap_or_else(|_| {
+        // SAFETY: kill touches no memory.
+        unsafe { libc::kill(pid, libc::SIGKILL) };
+        let message = format!("it did not finish within {} s", limit.as_secs());
+        Err(io::Error::new(io::ErrorKind::TimedOut, message))
+    })
+}
+
+/// Starts `command` in a session of its own, and leaves it running.
+pub fn detach(command: &mut Command) -> io::Result<()> {
+    // SAFETY: setsid touches no memory.
+    let new_session = || checked(unsafe { libc::setsid() });
+    // SAFETY: the hook makes one system call, which is safe between fork and exec.
+    unsafe { command.pre_exec(new_session) }.spawn().map(drop)
+}
+
+fn checked(status: libc::c_int) -> io::Result<()> {
+    if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_child_that_hangs_is_given_up() {
+        let hung = run(Command::new("sleep").arg("600"), Duration::from_millis(10));
+        assert_eq!(hung.unwrap_err().kind(), io::ErrorKind::TimedOut);
+        assert!(!run(&mut Command::new("false"), Duration::from_secs(600)).unwrap().success());
+    }
+}

@@ -1,0 +1,146 @@
+//! The real toolstack: `xl` for all that involves devices, and libxenctrl for the rest.
+//!
+//! Invariant: no shell is involved, and domains are named to `xl` by number only.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use super::ctrl::Ctrl;
+use super::{Blueprint, DomId, Domain, Toolstack, process};
+use crate::config::bdf::Bdf;
+use crate::error::{Error, Result};
+
+const XL_LIMIT: Duration = Duration::from_secs(900);
+/// Where `xl` is when the caller's `PATH` lacks the system's directories.
+const XL_PLACES: [&str; 2] = ["/usr/sbin/xl", "/usr/local/sbin/xl"];
+
+/// Xen, through its own tools.
+pub struct Xl {
+    ctrl: Ctrl,
+    /// A directory that only root can write, for the files that pass to and from `xl`.
+    scratch: PathBuf,
+}
+
+/// A file that is removed when this is dropped.
+struct Scratch(PathBuf);
+
+impl Drop for Scratch {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+impl Xl {
+    /// Opens the hypervisor's control interface.
+    pub fn open(scratch: &Path) -> Result<Self> {
+        Ok(Self { ctrl: Ctrl::open()?, scratch: scratch.into() })
+    }
+
+    fn scratch(&self, extension: &str) -> Scratch {
+        Scratch(self.scratch.join(format!("xl-{}.{extension}", std::process::id())))
+    }
+
+    /// Runs `xl` and returns its output. That goes to a file, as daemons would hold a pipe open.
+    pub fn run(&self, arguments: &[&OsStr], directory: &Path) -> Result<String> {
+        let log = self.scratch("log");
+        let run = || -> io::Result<_> {
+            let output = File::create(&log.0)?;
+            let mut xl = Command::new(program());
+            xl.args(arguments).current_dir(directory).stdin(Stdio::null());
+            let status = process::run(xl.stdout(output.try_clone()?).stderr(output), XL_LIMIT)?;
+            Ok((status, String::from_utf8_lossy(&fs::read(&log.0)?).into_owned()))
+        };
+        let verb = arguments.first().map(|verb| verb.to_string_lossy()).unwrap_or_default();
+        match run() {
+            Ok((status, output)) if status.success() => Ok(output),
+            Ok((status, output)) => Err(Error::failed(
+                format!("xl {verb} failed ({status}):\n{}", output.trim_end()),
+                "mend what xl reports; its logs are in /var/log/xen",
+            )),
+            Err(error) => {
+                Err(Error::failed(format!("cannot run xl {verb}: {error}"), "run `gxen doctor`"))
+            }
+        }
+    }
+
+    fn run_on(&self, verb: &str, id: DomId, more: &[&OsStr]) -> Result<()> {
+        let id = id.to_string();
+        self.run(&[&[verb.as_ref(), id.as_ref()], more].concat(), Path::new("/")).map(drop)
+    }
+}
+
+fn program() -> PathBuf {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let on_path = std::env::split_paths(&path).map(|directory| directory.join("xl"));
+    let mut places = on_path.chain(XL_PLACES.map(PathBuf::from));
+    places.find(|place| place.is_absolute() && place.is_file()).unwrap_or_else(|| "xl".into())
+}
+
+impl Toolstack for Xl {
+    fn domains(&mut self) -> Result<Vec<Domain>> {
+        let mut domains: Vec<Domain> = Vec::new();
+        while let Some(next) =
+            self.ctrl.next_domain(domains.last().map_or(0, |last| last.id + 1))?
+        {
+            domains.push(next);
+        }
+        Ok(domains)
+    }
+
+    fn create(&mut self, blueprint: &Blueprint<'_>) -> Result<()> {
+        let file = self.scratch("cfg");
+        fs::write(&file.0, blueprint.text)
+            .map_err(|error| Error::file("write", &file.0, &error))?;
+        let created =
+            self.run(&["create".as_ref(), "-qpe".as_ref(), file.0.as_ref()], blueprint.directory);
+        created.map(drop).map_err(|error| Error {
+            what: error.what.replace(&*file.0.to_string_lossy(), blueprint.origin),
+            ..error
+        })
+    }
+
+    fn start_stub(&mut self, id: DomId) -> Result<()> {
+        self.ctrl.unpause(id)
+    }
+
+    fn start_guest(&mut self, id: DomId) -> Result<()> {
+        self.run_on("unpause", id, &[])
+    }
+
+    fn destroy(&mut self, id: DomId) -> Result<()> {
+        self.run_on("destroy", id, &[])
+    }
+
+    fn crash(&mut self, id: DomId) -> Result<()> {
+        self.ctrl.crash(id)
+    }
+
+    fn dump_core(&mut self, id: DomId, file: &Path) -> Result<()> {
+        self.run_on("dump-core", id, &[file.as_ref()])
+    }
+
+    fn set_target(&mut self, model: DomId, guest: DomId) -> Result<()> {
+        self.ctrl.set_target(model, guest)
+    }
+
+    fn permit_iomem(&mut self, id: DomId, frames: Range<u64>) -> Result<()> {
+        self.ctrl.permit_iomem(id, frames)
+    }
+
+    fn bar_address(&mut self, device: Bdf, bar: usize) -> Result<u64> {
+        let path = device.sysfs().join("resource");
+        let table =
+            fs::read_to_string(&path).map_err(|error| Error::file("read", &path, &error))?;
+        let start =
+            table.lines().nth(bar).and_then(|line| line.split(' ').next()?.strip_prefix("0x"));
+        let address = start.and_then(|start| u64::from_str_radix(start, 16).ok());
+        address.filter(|&address| address != 0).ok_or_else(|| {
+            Error::failed(format!("BAR{bar} of {device} has no address"), "see dom0's `dmesg`")
+        })
+    }
+}
