@@ -5,7 +5,9 @@
 #![forbid(unsafe_code)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)]
 
+pub mod backend;
 mod client;
+pub mod frontend;
 mod state;
 pub mod wire;
 
