@@ -1,0 +1,37 @@
+//! What a device model may do to its target, besides answering its accesses.
+
+use core::ops::Range;
+
+use crate::sys::xen;
+use crate::{DomainId, Error, Gfn, Mapping, Mfn};
+
+const DMOP_INJECT_MSI: u32 = 14;
+/// The shared part of a grant table, as a resource.
+const GRANT_TABLE: (u16, u32) = (1, 0);
+
+/// The HVM domain that dom0 has made this domain's target.
+#[derive(Clone, Copy, Debug)]
+pub struct Guest(pub DomainId);
+
+impl Guest {
+    /// Delivers the interrupt that a write of `data` to `address` stands for.
+    pub fn inject_msi(self, address: u64, data: u32) -> Result<(), Error> {
+        xen::dm_op("inject an MSI", self.0, DMOP_INJECT_MSI, [data.into(), address, 0]).map(drop)
+    }
+
+    /// Shows the guest I/O memory at `gfn`. Both domains need permission for it.
+    pub fn map_io_memory(self, gfn: Gfn, mfn: Mfn, pages: u64) -> Result<(), Error> {
+        xen::map_io_memory(self.0, gfn, mfn, pages, true)
+    }
+
+    /// Undoes [`Self::map_io_memory`].
+    pub fn unmap_io_memory(self, gfn: Gfn, mfn: Mfn, pages: u64) -> Result<(), Error> {
+        xen::map_io_memory(self.0, gfn, mfn, pages, false)
+    }
+
+    /// Maps these frames of the guest's grant table, which grows to hold them.
+    pub fn map_grant_table(self, frames: Range<u64>) -> Result<Mapping, Error> {
+        let action = "grow the guest's grant table: is max_grant_frames large enough?";
+        Mapping::resource(action, self.0, GRANT_TABLE, frames)
+    }
+}

@@ -1,0 +1,158 @@
+//! An ioreq server: Xen hands it the guest's accesses to one PCI function, one vCPU at a time.
+
+mod request;
+
+use core::ops::RangeInclusive;
+use core::sync::atomic::{AtomicU32, Ordering};
+
+use request::{CONTROL, DATA, PORT, Ram, STATE, STATE_ANSWERED, STATE_READY, WORDS};
+pub use request::{Device, Target};
+
+use crate::event::Port;
+use crate::guest::Guest;
+use crate::sys::xen;
+use crate::{Error, Gfn, Mapping, PAGE_BYTES};
+
+/// The requests that fit in the shared page, and the most vCPUs that an HVM guest can have.
+const MAX_VCPUS: usize = PAGE_BYTES / 4 / WORDS;
+
+const DMOP_CREATE_SERVER: u32 = 1;
+const DMOP_MAP_RANGE: u32 = 3;
+const DMOP_UNMAP_RANGE: u32 = 4;
+const DMOP_SET_STATE: u32 = 5;
+const DMOP_DESTROY_SERVER: u32 = 6;
+const DMOP_COUNT_VCPUS: u32 = 20;
+const RANGE_MEMORY: u64 = 1;
+const RANGE_PCI: u64 = 2;
+const RESOURCE_SERVER: u16 = 0;
+/// The frame of that resource that holds the synchronous requests.
+const REQUEST_FRAME: u64 = 1;
+
+/// Chooses which accesses reach a [`Server`].
+#[derive(Clone, Copy, Debug)]
+pub struct Ranges {
+    guest: Guest,
+    server: u16,
+}
+
+impl Ranges {
+    /// Claims the configuration space of this slot and function on bus 0.
+    pub fn claim_function(self, slot: u8, function: u8) -> Result<(), Error> {
+        let address = u64::from(slot) << 3 | u64::from(function);
+        self.call("claim a PCI function", DMOP_MAP_RANGE, RANGE_PCI << 32, [address; 2])
+    }
+
+    /// Claims these physical addresses. They may not overlap another claim of this server.
+    pub fn claim_memory(self, range: RangeInclusive<u64>) -> Result<(), Error> {
+        self.call("trap memory", DMOP_MAP_RANGE, RANGE_MEMORY << 32, [*range.start(), *range.end()])
+    }
+
+    /// Undoes [`Self::claim_memory`].
+    pub fn release_memory(self, range: RangeInclusive<u64>) -> Result<(), Error> {
+        let bounds = [*range.start(), *range.end()];
+        self.call("stop trapping memory", DMOP_UNMAP_RANGE, RANGE_MEMORY << 32, bounds)
+    }
+
+    fn call(self, action: &'static str, op: u32, beside: u64, rest: [u64; 2]) -> Result<(), Error> {
+        let arguments = [u64::from(self.server) | beside, rest[0], rest[1]];
+        xen::dm_op(action, self.guest.0, op, arguments).map(drop)
+    }
+}
+
+/// The server, which lets go of the guest when dropped.
+pub struct Server {
+    ranges: Ranges,
+    page: Mapping,
+    /// One for each vCPU.
+    ports: heapless::Vec<Port, MAX_VCPUS>,
+}
+
+impl Server {
+    /// Starts a server that claims nothing yet.
+    pub fn start(guest: Guest) -> Result<Self, Error> {
+        let action = "create an ioreq server: is the guest an HVM domain and this one's target?";
+        let server = (xen::dm_op(action, guest.0, DMOP_CREATE_SERVER, [0; 3])? >> 32) as u16;
+        let vcpus =
+            xen::dm_op("count the guest's vCPUs", guest.0, DMOP_COUNT_VCPUS, [0; 3])? as u32;
+        let (resource, frames) =
+            ((RESOURCE_SERVER, server.into()), REQUEST_FRAME..REQUEST_FRAME + 1);
+        let page = Mapping::resource("share the ioreq page", guest.0, resource, frames)?;
+        let mut this = Self { ranges: Ranges { guest, server }, page, ports: heapless::Vec::new() };
+
+        // Xen names each vCPU's event channel once the server is enabled.
+        this.ranges.call("enable the ioreq server", DMOP_SET_STATE, 1 << 16, [0; 2])?;
+        for slot in this.page.as_chunks::<WORDS>().0.iter().take(vcpus as usize) {
+            let port = Port::bind(guest.0, slot[PORT].load(Ordering::Acquire))?;
+            this.ports.push(port).map_err(|_| Error::Exhausted("room for vCPUs"))?;
+        }
+        Ok(this)
+    }
+
+    /// The handle with which to claim accesses.
+    pub fn ranges(&self) -> Ranges {
+        self.ranges
+    }
+
+    /// Answers each vCPU that waits, once.
+    #[inline]
+    pub fn serve(&self, device: &mut impl Device) {
+        for (port, slot) in self.ports.iter().zip(self.page.as_chunks::<WORDS>().0) {
+            if !port.take() || slot[CONTROL].load(Ordering::Acquire) & STATE != STATE_READY {
+                continue;
+            }
+            let copy = slot.each_ref().map(|word| word.load(Ordering::Relaxed));
+            let mut ram = GuestRam { guest: self.ranges.guest, page: None };
+            if let Some(answer) = request::execute(copy, device, &mut ram) {
+                slot[DATA].store(answer as u32, Ordering::Relaxed);
+                slot[DATA + 1].store((answer >> 32) as u32, Ordering::Relaxed);
+            }
+            slot[CONTROL].store(copy[CONTROL] & !STATE | STATE_ANSWERED, Ordering::Release);
+            port.notify();
+        }
+    }
+
+    /// Whether the guest has yet to be destroyed.
+    pub fn guest_exists(&self) -> bool {
+        self.ports.first().is_some_and(Port::is_connected)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // A guest that is being destroyed has lost its servers already.
+        let _ = self.ranges.call("destroy the ioreq server", DMOP_DESTROY_SERVER, 0, [0; 2]);
+    }
+}
+
+/// The guest's RAM, mapped a page at a time and for no longer than one request.
+struct GuestRam {
+    guest: Guest,
+    /// The latest page; unmapped if it is not RAM.
+    page: Option<(Gfn, Option<Mapping>)>,
+}
+
+impl GuestRam {
+    /// The word that holds a byte, and the byte's shift in it.
+    fn locate(&mut self, address: u64) -> Option<(&AtomicU32, u32)> {
+        let (frame, offset) = (Gfn(address / PAGE_BYTES as u64), address as usize % PAGE_BYTES);
+        self.page.take_if(|(mapped, _)| *mapped != frame);
+        let map = || (frame, Mapping::guest_page(self.guest.0, frame).ok());
+        let page = self.page.get_or_insert_with(map).1.as_ref()?;
+        Some((page.get(offset / 4)?, offset as u32 % 4 * 8))
+    }
+}
+
+impl Ram for GuestRam {
+    fn load(&mut self, address: u64) -> u8 {
+        let byte = |(word, shift): (&AtomicU32, u32)| (word.load(Ordering::Relaxed) >> shift) as u8;
+        self.locate(address).map_or(u8::MAX, byte)
+    }
+
+    fn store(&mut self, address: u64, value: u8) {
+        // One atomic change to this byte alone: another vCPU may be writing its neighbours.
+        if let Some((word, shift)) = self.locate(address) {
+            let old = (word.load(Ordering::Relaxed) >> shift) as u8;
+            word.fetch_xor(u32::from(old ^ value) << shift, Ordering::Relaxed);
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! From Xen's jump into the image to its main function, and the way out again.
+
+use core::ffi::CStr;
+use core::sync::atomic::AtomicU32;
+use core::{ptr, slice};
+
+use xen_sys::{SHUTDOWN_crash, SHUTDOWN_poweroff, evtchn_reset, start_info};
+
+use super::hypercall::DOMID_SELF;
+use super::{paging, shared_info, trap, xen};
+use crate::event::{self, Port};
+use crate::store::{self, Store};
+use crate::{Error, Mfn, PAGE_BYTES, console};
+
+// The notes that make the file a PV kernel, and its first instructions.
+#[cfg(panic = "abort")]
+core::arch::global_asm!(
+    r#"
+    .macro xen_note kind, value:vararg
+        .balign 4
+        .long 4, 3f - 2f, \kind
+        .asciz "Xen"
+    2:  \value
+    3:  .balign 4
+    .endm
+
+    .pushsection .note.Xen, "a", @note
+    xen_note {entry}, .quad gxen_start
+    xen_note {virtual_base}, .quad 0
+    xen_note {physical_offset}, .quad 0
+    xen_note {version}, .asciz "xen-3.0"
+    xen_note {loader}, .asciz "generic"
+    .popsection
+
+    .globl gxen_start, gxen_unreachable
+    gxen_start:
+        lea rsp, [rip + gxen_stack_top]
+        mov rdi, rsi
+        call {start}
+    gxen_unreachable:
+        ud2
+    "#,
+    entry = const xen_sys::XEN_ELFNOTE_ENTRY,
+    virtual_base = const xen_sys::XEN_ELFNOTE_VIRT_BASE,
+    physical_offset = const xen_sys::XEN_ELFNOTE_PADDR_OFFSET,
+    version = const xen_sys::XEN_ELFNOTE_XEN_VERSION,
+    loader = const xen_sys::XEN_ELFNOTE_LOADER,
+    start = sym start,
+);
+
+/// What the domain was started with.
+pub struct Boot {
+    /// The `cmdline` of its xl file; empty if that is not UTF-8.
+    pub command_line: &'static str,
+    /// The `ramdisk` of its xl file; empty if there is none.
+    pub ramdisk: &'static [u8],
+    /// Its connection to xenstore.
+    pub store: Store,
+}
+
+/// How a domain ends.
+#[derive(Clone, Copy, Debug)]
+pub enum Exit {
+    /// Its work is done.
+    PowerOff,
+    /// It cannot go on.
+    Crash,
+}
+
+/// Ends the domain, once the console has had a moment to drain.
+pub fn exit(how: Exit) -> ! {
+    log::logger().flush();
+    // Peers learn of the end from their event channels, even if dom0 keeps the dead domain.
+    let _ = xen::event_op(evtchn_reset { dom: DOMID_SELF });
+    loop {
+        let _ = xen::shut_down(match how {
+            Exit::PowerOff => SHUTDOWN_poweroff,
+            Exit::Crash => SHUTDOWN_crash,
+        });
+    }
+}
+
+#[cfg(panic = "abort")]
+#[panic_handler]
+fn panic(info: &core::panic::PanicInfo<'_>) -> ! {
+    match info.location() {
+        Some(place) => log::error!("panic at {place}: {}", info.message()),
+        None => log::error!("panic: {}", info.message()),
+    }
+    exit(Exit::Crash)
+}
+
+#[cfg_attr(not(panic = "abort"), expect(dead_code, reason = "only an image boots"))]
+extern "C" fn start(info: &'static start_info) -> ! {
+    unsafe extern "Rust" {
+        /// Defined by `entry!`.
+        safe fn gxen_main(boot: Boot) -> !;
+    }
+    match prepare(info) {
+        Ok(boot) => gxen_main(boot),
+        Err(error) => crate::finish(Err(error)),
+    }
+}
+
+fn prepare(info: &'static start_info) -> Result<Boot, Error> {
+    // SAFETY: this is the first thing to run, and `info` is Xen's.
+    unsafe { paging::init(info) };
+    shared_info::init(Mfn(info.shared_info / PAGE_BYTES as u64))?;
+
+    // SAFETY: the union holds `domU` in every domain but dom0.
+    let console = unsafe { info.console.domU };
+    // SAFETY: the toolstack set this frame aside for the console's ring.
+    console::init(unsafe { ring_page(Mfn(console.mfn)) }, Port::adopt(console.evtchn));
+    trap::init()?;
+    paging::protect()?;
+    event::init()?;
+
+    // SAFETY: the toolstack set this frame aside for xenstore's rings.
+    let rings = unsafe { ring_page(Mfn(info.store_mfn)) };
+    // SAFETY: `i8` and `u8` have the same layout.
+    let line: &[u8; 1024] = unsafe { &*ptr::from_ref(&info.cmd_line).cast() };
+    let line = CStr::from_bytes_until_nul(line).ok().and_then(|line| line.to_str().ok());
+    let ramdisk = match (info.mod_start as usize, info.mod_len as usize) {
+        (0, _) => &[],
+        // SAFETY: Xen mapped the ramdisk there, and nothing writes or unmaps it.
+        (start, len) => unsafe { slice::from_raw_parts(ptr::with_exposed_provenance(start), len) },
+    };
+    let store = store::connect(rings, Port::adopt(info.store_evtchn));
+    Ok(Boot { command_line: line.unwrap_or_default(), ramdisk, store })
+}
+
+/// A page of the initial mapping, as shared memory.
+///
+/// # Safety
+/// The frame must be one of this domain's that holds no Rust object.
+unsafe fn ring_page(frame: Mfn) -> &'static [AtomicU32; PAGE_BYTES / 4] {
+    // SAFETY: the caller vouches for the frame, which stays mapped and writable.
+    unsafe { &*ptr::with_exposed_provenance(paging::own_address(frame)) }
+}

@@ -1,0 +1,13 @@
+//! Everything that needs `unsafe`, each piece behind a safe interface.
+
+pub mod boot;
+pub mod dma;
+pub mod heap;
+pub mod hypercall;
+pub mod mapping;
+pub mod paging;
+pub mod shared_info;
+mod string;
+pub mod time;
+pub mod trap;
+pub mod xen;

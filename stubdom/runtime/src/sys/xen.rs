@@ -1,0 +1,288 @@
+//! Hypercalls that change none of this domain's mappings, and so are safe to make.
+//!
+//! The structures follow Xen's public headers, which `xen-sys` covers only in part.
+
+use xen_sys::*;
+
+use super::hypercall::{DOMID_SELF, address, hypercall};
+use crate::{DomainId, Error, Gfn, Mfn, PAGE_BYTES};
+
+const VCPUOP_STOP_PERIODIC_TIMER: u64 = 7;
+const PHYSDEVOP_EOI: u64 = 12;
+const XENMEM_ACQUIRE_RESOURCE: u64 = 28;
+const DOMCTL_MEMORY_MAPPING: u32 = 39;
+/// The domctl interface of Xen 4.19 and 4.20. Any other Xen refuses the call with `EACCES`.
+const DOMCTL_VERSION: u32 = 0x17;
+
+pub const GNTTABOP_MAP: u64 = 0;
+pub const GNTTABOP_UNMAP: u64 = 1;
+const GNTTABOP_SETUP_TABLE: u64 = 2;
+const GNTTABOP_COPY: u64 = 5;
+const GNTMAP_DEVICE: u32 = 1 << 0;
+pub const GNTMAP_HOST: u32 = 1 << 1;
+const GNTCOPY_SOURCE_IS_GRANT: u16 = 1 << 0;
+/// The status of an operation that Xen has not reached.
+const GNTST_GENERAL_ERROR: i16 = -1;
+
+/// An event channel operation whose argument holds no address.
+pub trait EventOp {
+    const COMMAND: u32;
+    const ACTION: &'static str;
+}
+
+macro_rules! event_ops {
+    ($($op:ty = $command:ident, $action:literal;)*) => {$(
+        impl EventOp for $op {
+            const COMMAND: u32 = $command;
+            const ACTION: &'static str = $action;
+        }
+    )*};
+}
+
+event_ops! {
+    evtchn_alloc_unbound = EVTCHNOP_alloc_unbound, "open an event channel";
+    evtchn_bind_interdomain = EVTCHNOP_bind_interdomain, "bind an event channel";
+    evtchn_bind_pirq = EVTCHNOP_bind_pirq, "bind the device's interrupt";
+    evtchn_bind_virq = EVTCHNOP_bind_virq, "bind the timer";
+    evtchn_close = EVTCHNOP_close, "close an event channel";
+    evtchn_reset = EVTCHNOP_reset, "close every event channel";
+    evtchn_send = EVTCHNOP_send, "signal an event channel";
+    PortStatus = EVTCHNOP_status, "describe an event channel";
+}
+
+/// `evtchn_status`, without its union.
+#[repr(C)]
+#[derive(Default)]
+pub struct PortStatus {
+    pub domain: DomainId,
+    pub port: u32,
+    pub status: u32,
+    pub details: [u32; 3],
+}
+
+/// Runs an event channel operation, and returns its argument with the results filled in.
+#[inline]
+pub fn event_op<T: EventOp>(mut op: T) -> Result<T, Error> {
+    let args = [T::COMMAND.into(), address(&mut op), 0, 0];
+    // SAFETY: `event_ops!` pairs each command with its structure, and Xen touches nothing else.
+    unsafe { hypercall(T::ACTION, __HYPERVISOR_event_channel_op, args) }.map(|()| op)
+}
+
+/// Sleeps until `port` is pending or the time is `deadline`.
+pub fn poll(mut port: u32, deadline: u64) -> Result<(), Error> {
+    let mut op = [address(&mut port), 1, deadline.max(1)];
+    let args = [SCHEDOP_poll.into(), address(&mut op), 0, 0];
+    // SAFETY: `op` is a `sched_poll` that lists one port, and Xen only reads both.
+    unsafe { hypercall("sleep", __HYPERVISOR_sched_op, args) }
+}
+
+/// Offers the CPU to another domain.
+pub fn yield_cpu() -> Result<(), Error> {
+    // SAFETY: the call takes no address.
+    unsafe { hypercall("yield", __HYPERVISOR_sched_op, [SCHEDOP_yield.into(), 0, 0, 0]) }
+}
+
+/// Stops the domain for one of the `SHUTDOWN_` reasons.
+pub fn shut_down(mut reason: u32) -> Result<(), Error> {
+    let args = [SCHEDOP_shutdown.into(), address(&mut reason), 0, 0];
+    // SAFETY: Xen only reads `reason`.
+    unsafe { hypercall("shut down", __HYPERVISOR_sched_op, args) }
+}
+
+/// Raises the timer's event once, at `deadline`, in place of any earlier request.
+pub fn set_timer(deadline: u64) -> Result<(), Error> {
+    // SAFETY: the call takes no address.
+    unsafe { hypercall("set the timer", __HYPERVISOR_set_timer_op, [deadline.max(1), 0, 0, 0]) }
+}
+
+/// Stops the 100 Hz tick that every PV domain starts with.
+pub fn stop_tick() -> Result<(), Error> {
+    let args = [VCPUOP_STOP_PERIODIC_TIMER, 0, 0, 0];
+    // SAFETY: the call takes no address.
+    unsafe { hypercall("stop the tick", __HYPERVISOR_vcpu_op, args) }
+}
+
+/// Lets a physical interrupt arrive again.
+pub fn end_interrupt(mut pirq: u32) -> Result<(), Error> {
+    let args = [PHYSDEVOP_EOI, address(&mut pirq), 0, 0];
+    // SAFETY: Xen only reads `pirq`.
+    unsafe { hypercall("end an interrupt", __HYPERVISOR_physdev_op, args) }
+}
+
+/// Runs a batch of grant table operations.
+///
+/// # Safety
+/// As for [`hypercall`]; `T` must be the structure of `command`.
+pub unsafe fn grant_ops<T>(command: u64, ops: &mut [T]) -> Result<(), Error> {
+    let args = [command, address(ops), ops.len() as u64, 0];
+    // SAFETY: the caller vouches for the operations.
+    unsafe { hypercall("run a grant operation", __HYPERVISOR_grant_table_op, args) }
+}
+
+fn grant_status(status: i16) -> Result<(), Error> {
+    if status == 0 { Ok(()) } else { Err(Error::Grant(status)) }
+}
+
+/// The first frame of this domain's grant table.
+pub fn own_grant_frame() -> Result<Mfn, Error> {
+    #[repr(C)]
+    struct Setup {
+        domain: DomainId,
+        frames: u32,
+        status: i16,
+        list: u64,
+    }
+    let mut frame = 0;
+    let mut op = [Setup { domain: DOMID_SELF, frames: 1, status: 0, list: address(&mut frame) }];
+    // SAFETY: Xen writes the status and one frame number.
+    unsafe { grant_ops(GNTTABOP_SETUP_TABLE, &mut op) }?;
+    grant_status(op[0].status).map(|()| Mfn(frame))
+}
+
+/// `gnttab_map_grant_ref`.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct MapGrant {
+    host_address: u64,
+    flags: u32,
+    reference: u32,
+    domain: DomainId,
+    status: i16,
+    handle: u32,
+    bus_address: u64,
+}
+
+impl MapGrant {
+    pub(super) fn new(domain: DomainId, reference: u32, flags: u32, host_address: u64) -> Self {
+        let status = GNTST_GENERAL_ERROR;
+        Self { host_address, flags, reference, domain, status, handle: 0, bus_address: 0 }
+    }
+
+    /// A mapping that only this domain's device can reach.
+    pub fn for_device(domain: DomainId, reference: u32) -> Self {
+        Self::new(domain, reference, GNTMAP_DEVICE, 0)
+    }
+
+    /// The handle and the bus address, if Xen made the mapping.
+    pub fn result(&self) -> Result<(u32, u64), Error> {
+        grant_status(self.status).map(|()| (self.handle, self.bus_address))
+    }
+}
+
+/// `gnttab_unmap_grant_ref`.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct UnmapGrant {
+    host_address: u64,
+    bus_address: u64,
+    handle: u32,
+    status: i16,
+}
+
+impl UnmapGrant {
+    pub(super) fn new(handle: u32, host_address: u64, bus_address: u64) -> Self {
+        Self { host_address, bus_address, handle, status: GNTST_GENERAL_ERROR }
+    }
+
+    /// Undoes [`MapGrant::for_device`].
+    pub fn for_device(handle: u32, bus_address: u64) -> Self {
+        Self::new(handle, 0, bus_address)
+    }
+
+    /// Whether Xen removed the mapping.
+    pub fn result(&self) -> Result<(), Error> {
+        grant_status(self.status)
+    }
+}
+
+/// Maps grants for the device.
+pub fn map_for_device(ops: &mut [MapGrant]) -> Result<(), Error> {
+    // SAFETY: outside `sys`, an operation cannot name a host address.
+    unsafe { grant_ops(GNTTABOP_MAP, ops) }
+}
+
+/// Takes grants away from the device.
+pub fn unmap_for_device(ops: &mut [UnmapGrant]) -> Result<(), Error> {
+    // SAFETY: outside `sys`, an operation cannot name a host address.
+    unsafe { grant_ops(GNTTABOP_UNMAP, ops) }
+}
+
+/// Copies bytes at `offset` of a granted page into `bytes`.
+pub fn copy_from_grant(
+    domain: DomainId,
+    reference: u32,
+    mut offset: u16,
+    mut bytes: &mut [u8],
+) -> Result<(), Error> {
+    #[repr(C)]
+    struct End(u64, DomainId, u16);
+    #[repr(C)]
+    struct Copy {
+        source: End,
+        target: End,
+        len: u16,
+        flags: u16,
+        status: i16,
+    }
+    while !bytes.is_empty() {
+        let start = address(bytes) as usize;
+        let (piece, rest) = bytes.split_at_mut(bytes.len().min(PAGE_BYTES - start % PAGE_BYTES));
+        let mut op = [Copy {
+            source: End(reference.into(), domain, offset),
+            target: End(super::paging::own_frame(start).0, DOMID_SELF, (start % PAGE_BYTES) as u16),
+            len: piece.len() as u16,
+            flags: GNTCOPY_SOURCE_IS_GRANT,
+            status: GNTST_GENERAL_ERROR,
+        }];
+        // SAFETY: Xen writes the status and `piece`, which is within one frame.
+        unsafe { grant_ops(GNTTABOP_COPY, &mut op) }?;
+        grant_status(op[0].status)?;
+        (offset, bytes) = (offset + op[0].len, rest);
+    }
+    Ok(())
+}
+
+/// Runs a device model operation on `guest`. No `xen_dm_op` holds an address of ours.
+pub fn dm_op(
+    action: &'static str,
+    guest: DomainId,
+    op: u32,
+    [a, b, c]: [u64; 3],
+) -> Result<u64, Error> {
+    let mut buffer = [op.into(), a, b, c, 0];
+    let mut buffers = [address(&mut buffer), size_of_val(&buffer) as u64];
+    let args = [guest.into(), 1, address(&mut buffers), 0];
+    // SAFETY: Xen reads and writes only `buffer`, within the size given.
+    unsafe { hypercall(action, __HYPERVISOR_dm_op, args) }.map(|()| buffer[1])
+}
+
+/// Lists the frames of one of `guest`'s resources, from its frame `first` on.
+pub fn acquire_resource(
+    action: &'static str,
+    guest: DomainId,
+    (kind, id): (u16, u32),
+    first: u64,
+    frames: &mut [u64],
+) -> Result<(), Error> {
+    let which = u64::from(guest) | u64::from(kind) << 16 | u64::from(id) << 32;
+    let mut op = [which, frames.len() as u64, first, address(frames)];
+    let args = [XENMEM_ACQUIRE_RESOURCE, address(&mut op), 0, 0];
+    // SAFETY: `op` is a `xen_mem_acquire_resource`; for a PV caller Xen only fills `frames`.
+    unsafe { hypercall(action, __HYPERVISOR_memory_op, args) }
+}
+
+/// Adds I/O memory to `guest`'s physical address space, or removes it.
+pub fn map_io_memory(
+    guest: DomainId,
+    gfn: Gfn,
+    mfn: Mfn,
+    pages: u64,
+    add: bool,
+) -> Result<(), Error> {
+    let command = u64::from(DOMCTL_MEMORY_MAPPING) | u64::from(DOMCTL_VERSION) << 32;
+    let mut op = [0; 18];
+    op[..6].copy_from_slice(&[command, guest.into(), gfn.0, mfn.0, pages, add.into()]);
+    let args = [address(&mut op), 0, 0, 0];
+    // SAFETY: `op` is a whole `xen_domctl`, and this command holds no address of ours.
+    unsafe { hypercall("map I/O memory into the guest", __HYPERVISOR_domctl, args) }
+}
