@@ -1,13 +1,14 @@
 //! Moves a warp's data to and from global, shared and local memory.
 //!
-//! Invariant: [`Memory`] sees exactly the bytes that active lanes name.
+//! Invariant: the memory sees exactly the bytes that active lanes name.
 //! Threat: addresses are any 64-bit numbers.
 
+use crate::fault::Outcome;
 use crate::isa::Space;
 use crate::lanes::{LANES, Lanes, Mask, lanes_of, mask_where, per_lane};
-use crate::memory::{read_across_pages, write_across_pages};
+use crate::memory::{AnyMemory, read_across_pages, write_across_pages};
 use crate::shared::SharedMemory;
-use crate::{Cause, Config, Memory};
+use crate::{Cause, Config};
 
 /// The most words that a lane moves at once.
 pub(crate) const MAX_WORDS: usize = 4;
@@ -20,8 +21,8 @@ pub(crate) enum Direction {
 }
 
 /// One warp's view of memory.
-pub(crate) struct Port<'a, M> {
-    pub memory: &'a mut M,
+pub(crate) struct Port<'a> {
+    pub memory: AnyMemory<'a>,
     pub shared: &'a mut SharedMemory,
     pub config: &'a Config,
     pub warp: usize,
@@ -36,14 +37,9 @@ pub(crate) struct Access<'a> {
     pub bytes: usize,
 }
 
-impl<M: Memory> Port<'_, M> {
+impl Port<'_> {
     /// Loads into `words`, or stores from it. It has one entry for each word of the access.
-    pub fn transfer(
-        &mut self,
-        space: Space,
-        access: Access,
-        words: &mut [Lanes],
-    ) -> Result<(), Cause<M::Fault>> {
+    pub fn transfer(&mut self, space: Space, access: Access, words: &mut [Lanes]) -> Outcome {
         let Access { addresses, mut mask, bytes, .. } = access;
         let misaligned = mask_where(|lane| addresses[lane] as u32 & (bytes as u32 - 1) != 0);
         if let Some(lane) = lanes_of(mask & misaligned).next() {
@@ -68,7 +64,7 @@ impl<M: Memory> Port<'_, M> {
         self.global(Access { mask, ..access }, words)
     }
 
-    fn shared(&mut self, access: Access, words: &mut [Lanes]) -> Result<(), Cause<M::Fault>> {
+    fn shared(&mut self, access: Access, words: &mut [Lanes]) -> Outcome {
         for lane in lanes_of(access.mask) {
             let span = self.shared.span(access.addresses[lane] as u32, access.bytes)?;
             match access.direction {
@@ -80,7 +76,7 @@ impl<M: Memory> Port<'_, M> {
     }
 
     /// The lanes' words are interleaved, so that a warp's accesses to one variable coalesce.
-    fn local(&mut self, access: Access, words: &mut [Lanes]) -> Result<(), Cause<M::Fault>> {
+    fn local(&mut self, access: Access, words: &mut [Lanes]) -> Outcome {
         let (config, offsets) = (self.config, access.addresses);
         let outside =
             |&lane: &usize| offsets[lane] + access.bytes as u64 > config.local_bytes.into();
@@ -99,7 +95,7 @@ impl<M: Memory> Port<'_, M> {
         Ok(())
     }
 
-    fn global(&mut self, access: Access, words: &mut [Lanes]) -> Result<(), Cause<M::Fault>> {
+    fn global(&mut self, access: Access, words: &mut [Lanes]) -> Outcome {
         let Access { direction, addresses, mut mask, bytes } = access;
         let mut buffer = [0; LANES * MAX_WORDS * 4];
         while let Some(Run { start, len, lanes }) = Run::first(addresses, mask, bytes) {
@@ -108,11 +104,11 @@ impl<M: Memory> Port<'_, M> {
                 offset..offset + bytes
             };
             if direction == Direction::Load {
-                read_across_pages(self.memory, start, &mut buffer[..len]).map_err(Cause::Memory)?;
+                read_across_pages(self.memory, start, &mut buffer[..len])?;
                 lanes_of(lanes).for_each(|lane| unpack(&buffer[part(lane)], words, lane));
             } else {
                 lanes_of(lanes).for_each(|lane| pack(&mut buffer[part(lane)], words, lane));
-                write_across_pages(self.memory, start, &buffer[..len]).map_err(Cause::Memory)?;
+                write_across_pages(self.memory, start, &buffer[..len])?;
             }
             mask &= !lanes;
         }

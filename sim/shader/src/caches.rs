@@ -3,9 +3,10 @@
 //! Invariant: neither grows past a fixed size, whatever the shader reads or jumps to.
 
 use crate::decode::{decode, is_short};
+use crate::fault::Outcome;
 use crate::isa::Instruction;
-use crate::memory::read_across_pages;
-use crate::{CONSTANT_BANKS, Cause, Config, Memory};
+use crate::memory::{AnyMemory, read_across_pages};
+use crate::{CONSTANT_BANKS, Cause, Config};
 
 const CODE_SLOTS: usize = 8192;
 const LINE_BYTES: usize = 256;
@@ -15,33 +16,25 @@ const LINE_BYTES: usize = 256;
 pub(crate) struct CodeCache(Vec<Option<(u32, Instruction)>>);
 
 impl CodeCache {
-    pub fn fetch<M: Memory>(
-        &mut self,
-        config: &Config,
-        memory: &mut M,
-        pc: u32,
-    ) -> Result<Instruction, Cause<M::Fault>> {
+    pub fn fetch(&mut self, config: &Config, memory: AnyMemory, pc: u32) -> Outcome<&Instruction> {
         let slot = (pc.wrapping_sub(config.entry) / 4) as usize % CODE_SLOTS;
-        match self.0.get(slot) {
-            Some(&Some((cached, instruction))) if cached == pc => return Ok(instruction),
-            Some(_) => {}
-            None => self.0.resize(slot + 1, None),
+        if self.0.len() <= slot {
+            self.0.resize(slot + 1, None);
         }
-        let instruction = read_instruction(config, memory, pc)?;
-        self.0[slot] = Some((pc, instruction));
-        Ok(instruction)
+        let entry = &mut self.0[slot];
+        entry.take_if(|(cached, _)| *cached != pc);
+        match entry {
+            Some((_, instruction)) => Ok(instruction),
+            None => Ok(&entry.insert((pc, read_instruction(config, memory, pc)?)).1),
+        }
     }
 }
 
 #[cold]
-fn read_instruction<M: Memory>(
-    config: &Config,
-    memory: &mut M,
-    pc: u32,
-) -> Result<Instruction, Cause<M::Fault>> {
+fn read_instruction(config: &Config, memory: AnyMemory, pc: u32) -> Outcome<Instruction> {
     let mut bytes = [0; 8];
     let address = config.code_base.wrapping_add((pc & !7).into());
-    read_across_pages(memory, address, &mut bytes).map_err(Cause::Memory)?;
+    read_across_pages(memory, address, &mut bytes)?;
     let word = u64::from_le_bytes(bytes) >> (8 * (pc & 4));
     let (word, size) = if is_short(word as u32) { (word & 0xffff_ffff, 4) } else { (word, 8) };
     if !pc.is_multiple_of(size) {
@@ -56,13 +49,13 @@ pub(crate) struct ConstantCache([Vec<Option<Box<[u8; LINE_BYTES]>>>; CONSTANT_BA
 
 impl ConstantCache {
     /// The `len` bytes at `offset` of a bank. `len` is a power of two, up to 16.
-    pub fn read<M: Memory>(
+    pub fn read(
         &mut self,
         config: &Config,
-        memory: &mut M,
+        memory: AnyMemory,
         (bank, offset): (u8, u16),
         len: usize,
-    ) -> Result<&[u8], Cause<M::Fault>> {
+    ) -> Outcome<&[u8]> {
         let Some(&Some(buffer)) = config.constants.get(usize::from(bank)) else {
             return Err(Cause::UnboundConstantBank(bank));
         };
@@ -81,7 +74,7 @@ impl ConstantCache {
                 let mut line = Box::new([0; LINE_BYTES]);
                 let bound = (buffer.bytes as usize).saturating_sub(start).min(LINE_BYTES);
                 let address = buffer.address.wrapping_add(start as u64);
-                read_across_pages(memory, address, &mut line[..bound]).map_err(Cause::Memory)?;
+                read_across_pages(memory, address, &mut line[..bound])?;
                 empty.insert(line)
             }
         };

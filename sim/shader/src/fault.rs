@@ -72,6 +72,27 @@ pub enum Cause<M> {
     Breakpoint,
 }
 
+/// The result of work done for one instruction, while the memory's fault is kept aside.
+pub(crate) type Outcome<T = ()> = Result<T, Cause<()>>;
+
+impl Cause<()> {
+    /// The same cause with the memory's own fault; `None` if that is needed and missing.
+    pub(crate) fn with_memory_fault<M>(self, fault: Option<M>) -> Option<Cause<M>> {
+        Some(match self {
+            Self::Memory(()) => Cause::Memory(fault?),
+            Self::UnknownOpcode(word) => Cause::UnknownOpcode(word),
+            Self::Misaligned(address) => Cause::Misaligned(address),
+            Self::SharedOutOfRange(offset) => Cause::SharedOutOfRange(offset),
+            Self::LocalOutOfRange(offset) => Cause::LocalOutOfRange(offset),
+            Self::UnboundConstantBank(bank) => Cause::UnboundConstantBank(bank),
+            Self::StackOverflow => Cause::StackOverflow,
+            Self::StackUnderflow => Cause::StackUnderflow,
+            Self::BarrierDeadlock => Cause::BarrierDeadlock,
+            Self::Breakpoint => Cause::Breakpoint,
+        })
+    }
+}
+
 impl<M: fmt::Debug> fmt::Display for Fault<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.cause {

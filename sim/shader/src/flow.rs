@@ -4,6 +4,7 @@
 //! stack is no deeper than [`MAX_DEPTH`].
 
 use crate::Cause;
+use crate::fault::Outcome;
 use crate::isa::{Control, Region};
 use crate::lanes::Mask;
 
@@ -38,7 +39,7 @@ impl Flow {
     }
 
     /// Executes `control` for `lanes`, which are active. `pc` is already past it.
-    pub fn execute<F>(&mut self, control: Control, lanes: Mask) -> Result<(), Cause<F>> {
+    pub fn execute(&mut self, control: Control, lanes: Mask) -> Outcome {
         match control {
             Control::Branch(target) => {
                 if lanes != self.active {
@@ -62,7 +63,7 @@ impl Flow {
         Ok(())
     }
 
-    fn push<F>(&mut self, region: Option<Region>, pc: u32, lanes: Mask) -> Result<(), Cause<F>> {
+    fn push(&mut self, region: Option<Region>, pc: u32, lanes: Mask) -> Outcome {
         if self.stack.len() == MAX_DEPTH {
             return Err(Cause::StackOverflow);
         }

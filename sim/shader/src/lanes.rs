@@ -9,6 +9,17 @@ pub(crate) type Lanes<T = u32> = [T; LANES];
 /// One bit for each lane.
 pub(crate) type Mask = u32;
 
+/// Each lane's bit. Baseline x86-64 can vectorise this table's use, but not a shift by the lane.
+const BITS: Lanes = {
+    let (mut bits, mut lane) = ([0; LANES], 0);
+    while lane < LANES {
+        bits[lane] = 1 << lane;
+        lane += 1;
+    }
+    bits
+};
+
+#[inline(always)]
 pub(crate) fn per_lane<T: Copy + Default>(mut value: impl FnMut(usize) -> T) -> Lanes<T> {
     // A plain loop vectorises where `array::from_fn` often does not.
     let mut values = [T::default(); LANES];
@@ -19,11 +30,11 @@ pub(crate) fn per_lane<T: Copy + Default>(mut value: impl FnMut(usize) -> T) -> 
 }
 
 pub(crate) fn mask_where(test: impl Fn(usize) -> bool) -> Mask {
-    per_lane(|lane| if test(lane) { 1 << lane } else { 0 }).iter().fold(0, |mask, bit| mask | bit)
+    per_lane(|lane| if test(lane) { BITS[lane] } else { 0 }).iter().fold(0, |mask, bit| mask | bit)
 }
 
 pub(crate) fn contains(mask: Mask, lane: usize) -> bool {
-    mask & 1 << lane != 0
+    mask & BITS[lane] != 0
 }
 
 /// The lanes of `mask`, lowest first.

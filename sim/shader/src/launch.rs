@@ -2,7 +2,9 @@
 
 use crate::caches::{CodeCache, ConstantCache};
 use crate::execute::{Block, Executor, Warp};
+use crate::fault::Outcome;
 use crate::lanes::LANES;
+use crate::memory::{AnyMemory, Erased};
 use crate::shared::{Barriers, SharedMemory, Warps};
 use crate::{BadLaunch, Cause, Config, Fault, Memory};
 
@@ -71,24 +73,34 @@ impl Launch {
     /// An instruction uses up 32 of the budget however few lanes are active, so the budget
     /// bounds the time that a step takes. Results do not depend on how steps divide the work.
     pub fn step<M: Memory>(&mut self, memory: &mut M, budget: u64) -> Step<M::Fault> {
-        let end = self.block.clock.saturating_add(budget.div_ceil(LANES as u64).max(1));
-        let mut executed = 0;
-        while !self.over && self.block.clock < end {
-            if let Err(fault) = self.run_warp(memory, end, &mut executed) {
+        let (mut memory, mut executed) = (Erased { memory, fault: None }, 0);
+        let status = match self.run(&mut memory, budget, &mut executed) {
+            Ok(()) if self.over => Status::Done,
+            Ok(()) => Status::More,
+            Err(Fault { address, cause }) => {
                 self.over = true;
-                return Step { executed, status: Status::Fault(fault) };
+                let cause = cause.with_memory_fault(memory.fault);
+                Status::Fault(Fault { address, cause: cause.expect("`Erased` keeps each fault") })
             }
+        };
+        Step { executed, status }
+    }
+
+    fn run(&mut self, memory: AnyMemory, budget: u64, executed: &mut u64) -> Result<(), Fault<()>> {
+        let end = self.block.clock.saturating_add(budget.div_ceil(LANES as u64).max(1));
+        while !self.over && self.block.clock < end {
+            self.run_warp(memory, end, executed)?;
         }
-        Step { executed, status: if self.over { Status::Done } else { Status::More } }
+        Ok(())
     }
 
     /// Runs the current warp until its turn ends or the clock reaches `end`.
-    fn run_warp<M: Memory>(
+    fn run_warp(
         &mut self,
-        memory: &mut M,
+        memory: AnyMemory,
         end: u64,
         executed: &mut u64,
-    ) -> Result<(), Fault<M::Fault>> {
+    ) -> Result<(), Fault<()>> {
         let (index, code_base) = (self.current, self.block.config.code_base);
         let warp = &mut self.warps[index];
         let mut executor = Executor { warp, index, block: &mut self.block, memory };
@@ -96,7 +108,7 @@ impl Launch {
             let (pc, active) = (executor.warp.flow.pc, executor.warp.flow.active());
             let fault = |cause| Fault { address: code_base.wrapping_add(pc.into()), cause };
             let instruction = self.code.fetch(&executor.block.config, executor.memory, pc);
-            executor.execute(&instruction.map_err(fault)?).map_err(fault)?;
+            executor.execute(instruction.map_err(fault)?).map_err(fault)?;
             executor.block.clock += 1;
             *executed += u64::from(active.count_ones());
             self.turn_left -= 1;
@@ -111,7 +123,7 @@ impl Launch {
         Ok(())
     }
 
-    fn next_turn<F>(&mut self) -> Result<(), Cause<F>> {
+    fn next_turn(&mut self) -> Outcome {
         let barriers = &self.block.barriers;
         if barriers.live() == 0 {
             self.next_block();

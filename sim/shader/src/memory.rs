@@ -2,6 +2,9 @@
 
 use std::ops::Range;
 
+use crate::Cause;
+use crate::fault::Outcome;
+
 /// No access crosses a multiple of this, so each needs one translation.
 pub const PAGE_BYTES: u64 = 4096;
 
@@ -65,20 +68,36 @@ impl Memory for FlatMemory {
     }
 }
 
-pub(crate) fn read_across_pages<M: Memory>(
-    memory: &mut M,
-    address: u64,
-    bytes: &mut [u8],
-) -> Result<(), M::Fault> {
-    pages(address, bytes.len()).try_for_each(|(at, part)| memory.read(at, &mut bytes[part]))
+/// Hides the type of a memory and keeps its fault aside, so that the interpreter is compiled
+/// once, in this crate and with this crate's optimisation.
+pub(crate) struct Erased<'a, M: Memory> {
+    pub memory: &'a mut M,
+    pub fault: Option<M::Fault>,
 }
 
-pub(crate) fn write_across_pages<M: Memory>(
-    memory: &mut M,
-    address: u64,
-    bytes: &[u8],
-) -> Result<(), M::Fault> {
-    pages(address, bytes.len()).try_for_each(|(at, part)| memory.write(at, &bytes[part]))
+impl<M: Memory> Memory for Erased<'_, M> {
+    type Fault = ();
+
+    fn read(&mut self, address: u64, bytes: &mut [u8]) -> Result<(), ()> {
+        self.memory.read(address, bytes).map_err(|fault| self.fault = Some(fault))
+    }
+
+    fn write(&mut self, address: u64, bytes: &[u8]) -> Result<(), ()> {
+        self.memory.write(address, bytes).map_err(|fault| self.fault = Some(fault))
+    }
+}
+
+/// A memory as [`Erased`] presents it.
+pub(crate) type AnyMemory<'a> = &'a mut dyn Memory<Fault = ()>;
+
+pub(crate) fn read_across_pages(memory: AnyMemory, address: u64, bytes: &mut [u8]) -> Outcome {
+    pages(address, bytes.len())
+        .try_for_each(|(at, part)| memory.read(at, &mut bytes[part]).map_err(Cause::Memory))
+}
+
+pub(crate) fn write_across_pages(memory: AnyMemory, address: u64, bytes: &[u8]) -> Outcome {
+    pages(address, bytes.len())
+        .try_for_each(|(at, part)| memory.write(at, &bytes[part]).map_err(Cause::Memory))
 }
 
 /// Splits an access at page boundaries, into addresses and the bytes that go with them.

@@ -1,6 +1,7 @@
 //! What the warps of a block have in common: shared memory, its locks, and barriers.
 
 use crate::Cause;
+use crate::fault::Outcome;
 use crate::lanes::LANES;
 
 /// Words of shared memory share a lock if they are a multiple of this many words apart.
@@ -22,7 +23,7 @@ impl SharedMemory {
         Self { bytes: vec![0; bytes as usize], locked: [false; LOCKS] }
     }
 
-    pub fn span<F>(&mut self, offset: u32, len: usize) -> Result<&mut [u8], Cause<F>> {
+    pub fn span(&mut self, offset: u32, len: usize) -> Outcome<&mut [u8]> {
         let span = self.bytes.get_mut(offset as usize..).and_then(|rest| rest.get_mut(..len));
         span.ok_or(Cause::SharedOutOfRange(offset))
     }

@@ -1,20 +1,20 @@
 //! Executes loads, stores and atomic operations.
 
-use super::{Block, Executor, Outcome};
-use crate::Memory;
+use super::{Block, Executor};
 use crate::access::{Access, Direction, MAX_WORDS, Port, unpack};
 use crate::alu::float::flush_if;
 use crate::alu::integer::sortable;
+use crate::fault::Outcome;
 use crate::isa::{Atomic, Instruction, MemoryOp, Operand, Register, Space, Width};
 use crate::lanes::{LANES, Lanes, Mask, lanes_of, per_lane};
 
-impl<M: Memory> Executor<'_, M> {
+impl Executor<'_> {
     pub(super) fn addresses(
         &mut self,
         base: Operand,
         space: Space,
         offset: i32,
-    ) -> Outcome<M, Lanes<u64>> {
+    ) -> Outcome<Lanes<u64>> {
         if space == (Space::Generic { wide: true }) {
             let bases = self.pair(base)?;
             Ok(per_lane(|lane| bases[lane].wrapping_add_signed(offset.into())))
@@ -32,7 +32,7 @@ impl<M: Memory> Executor<'_, M> {
         width: Width,
         addresses: &Lanes<u64>,
         mask: Mask,
-    ) -> Outcome<M> {
+    ) -> Outcome {
         let target = instruction.target;
         let load =
             Access { direction: Direction::Load, addresses, mask, bytes: width.bytes.into() };
@@ -80,7 +80,7 @@ impl<M: Memory> Executor<'_, M> {
         width: Width,
         places: &Lanes<(u8, u16)>,
         mask: Mask,
-    ) -> Outcome<M> {
+    ) -> Outcome {
         let Block { constants, config, .. } = &mut *self.block;
         let words = &mut [[0; LANES]; MAX_WORDS][..width.words()];
         for lane in lanes_of(mask) {
@@ -99,7 +99,7 @@ impl<M: Memory> Executor<'_, M> {
         load: Access,
         [b, c]: &[Lanes<u64>; 2],
         old: &mut [Lanes],
-    ) -> Outcome<M> {
+    ) -> Outcome {
         let mut port = self.port();
         let new = &mut [[0; LANES]; 2][..old.len()];
         let significant = u64::MAX >> (64 - 8 * load.bytes);
@@ -126,7 +126,7 @@ impl<M: Memory> Executor<'_, M> {
         }
     }
 
-    fn port(&mut self) -> Port<'_, M> {
+    fn port(&mut self) -> Port<'_> {
         let Block { shared, config, .. } = &mut *self.block;
         Port { memory: self.memory, shared, config, warp: self.index }
     }

@@ -4,15 +4,17 @@ mod memory;
 
 use crate::alu::{convert::convert, float, integer};
 use crate::caches::ConstantCache;
+use crate::fault::Outcome;
 use crate::flow::Flow;
 use crate::isa::{
     Control, Conversion, Instruction, Number, Op, Operand, Region, Register, SetOutput, Special,
     Test, Vote,
 };
 use crate::lanes::{LANES, Lanes, Mask, contains, lanes_of, mask_where, per_lane};
+use crate::memory::AnyMemory;
 use crate::registers::Registers;
 use crate::shared::{Barriers, SharedMemory};
-use crate::{Cause, Config, Memory};
+use crate::{Cause, Config};
 
 #[derive(Debug)]
 pub(crate) struct Warp {
@@ -53,17 +55,15 @@ pub(crate) struct Block {
 }
 
 /// Warp number `index` of a block, about to execute.
-pub(crate) struct Executor<'a, M> {
+pub(crate) struct Executor<'a> {
     pub warp: &'a mut Warp,
     pub index: usize,
     pub block: &'a mut Block,
-    pub memory: &'a mut M,
+    pub memory: AnyMemory<'a>,
 }
 
-type Outcome<M, T = ()> = Result<T, Cause<<M as Memory>::Fault>>;
-
-impl<M: Memory> Executor<'_, M> {
-    pub fn execute(&mut self, instruction: &Instruction) -> Outcome<M> {
+impl Executor<'_> {
+    pub fn execute(&mut self, instruction: &Instruction) -> Outcome {
         let Warp { registers, flow, .. } = &mut *self.warp;
         flow.pc = flow.pc.wrapping_add(instruction.bytes.into());
         let mask = flow.active() & registers.predicate(instruction.guard);
@@ -77,7 +77,7 @@ impl<M: Memory> Executor<'_, M> {
         Ok(())
     }
 
-    fn dispatch(&mut self, instruction: &Instruction, mask: Mask) -> Outcome<M> {
+    fn dispatch(&mut self, instruction: &Instruction, mask: Mask) -> Outcome {
         let Instruction { op, target, operands, .. } = *instruction;
         match op {
             Op::Nothing => {}
@@ -162,7 +162,7 @@ impl<M: Memory> Executor<'_, M> {
         &mut self,
         operands: [Operand; 3],
         compute: impl FnOnce([&Lanes; 3], &Registers) -> T,
-    ) -> Outcome<M, T> {
+    ) -> Outcome<T> {
         // Arithmetic has room for only one operand that is not a register.
         let other = operands.into_iter().find(|operand| !matches!(operand, Operand::Register(_)));
         let other = other.map_or(Ok([0; LANES]), |operand| self.word(operand))?;
@@ -174,7 +174,7 @@ impl<M: Memory> Executor<'_, M> {
         Ok(compute(words, registers))
     }
 
-    fn word(&mut self, operand: Operand) -> Outcome<M, Lanes> {
+    fn word(&mut self, operand: Operand) -> Outcome<Lanes> {
         Ok(match operand {
             Operand::Register(register) => *self.warp.registers.get(register),
             Operand::Immediate(word) => [word; LANES],
@@ -184,7 +184,7 @@ impl<M: Memory> Executor<'_, M> {
         })
     }
 
-    fn pair(&mut self, operand: Operand) -> Outcome<M, Lanes<u64>> {
+    fn pair(&mut self, operand: Operand) -> Outcome<Lanes<u64>> {
         Ok(match operand {
             Operand::Register(register) => self.warp.registers.pair(register),
             Operand::Immediate(high) => [u64::from(high) << 32; LANES],
@@ -194,7 +194,7 @@ impl<M: Memory> Executor<'_, M> {
         })
     }
 
-    fn constant<const BYTES: usize>(&mut self, bank: u8, offset: u16) -> Outcome<M, [u8; BYTES]> {
+    fn constant<const BYTES: usize>(&mut self, bank: u8, offset: u16) -> Outcome<[u8; BYTES]> {
         let Block { constants, config, .. } = &mut *self.block;
         let mut bytes = [0; BYTES];
         bytes.copy_from_slice(constants.read(config, self.memory, (bank, offset), BYTES)?);
@@ -207,7 +207,7 @@ impl<M: Memory> Executor<'_, M> {
         target: Register,
         operand: Operand,
         mask: Mask,
-    ) -> Outcome<M> {
+    ) -> Outcome {
         let is_wide = |number| {
             matches!(number, Number::Unsigned(64) | Number::Signed(64) | Number::Float(64))
         };
@@ -223,7 +223,7 @@ impl<M: Memory> Executor<'_, M> {
         Ok(())
     }
 
-    fn test(&mut self, test: Test, operands: [Operand; 3]) -> Outcome<M, Mask> {
+    fn test(&mut self, test: Test, operands: [Operand; 3]) -> Outcome<Mask> {
         match test {
             Test::Integer { condition, signed, extended } => {
                 self.with_words(operands, |[a, b, _], registers| {
