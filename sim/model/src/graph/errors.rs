@@ -1,0 +1,162 @@
+//! How PGRAPH reports an error. It then takes no method until the driver resumes it.
+
+use super::Graph;
+use crate::memory::Port;
+use crate::words::{Store, bit};
+
+const INTERRUPT_STATUS: u32 = 0x40_0100;
+const TRAP_STATUS: u32 = 0x40_0108;
+const DATA_ERROR_CODE: u32 = 0x40_0110;
+const TRAPPED_GPCS: u32 = 0x40_0118;
+const TRAPPED_ROPS: u32 = 0x40_011c;
+const INTERRUPT_ENABLE: u32 = 0x40_013c;
+const TRAPPED_METHOD: u32 = 0x40_0704;
+const TRAPPED_DATA: u32 = 0x40_0708;
+const MACRO_TRAP: u32 = 0x40_4490;
+const M2MF_TRAP: u32 = 0x40_4600;
+/// Every shader error is laid at the first TPC of the first GPC.
+const GPC_TRAP: u32 = 0x50_2c90;
+const TPC_TRAP: u32 = 0x50_4508;
+const WARP_ERROR: u32 = 0x50_4648;
+/// In a unit's trap register, this bit clears it.
+const TRAP_RESET: u32 = 30;
+
+/// Bits of the interrupt status.
+const ILLEGAL_METHOD: u32 = 4;
+const ILLEGAL_CLASS: u32 = 5;
+const FIRMWARE: u32 = 19;
+const DATA: u32 = 20;
+const TRAP: u32 = 21;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Error {
+    IllegalMethod,
+    IllegalClass,
+    Data(DataError),
+    Firmware(FirmwareError),
+    Macro(MacroError),
+    TooMuchInlineData,
+    Shader(WarpError),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum DataError {
+    InvalidValue = 4,
+    /// Also what the model says of a feature that it lacks.
+    InvalidEnum = 5,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum FirmwareError {
+    BadCommand = 1,
+    FirmwareMethod = 3,
+    /// The model's own code: on a board, such a context would load as garbage.
+    BadContext = 4,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum MacroError {
+    TooFewParameters = 1,
+    TooManyParameters = 2,
+    IllegalOpcode = 4,
+    DoubleBranch = 8,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum WarpError {
+    Stack = 0x01,
+    IllegalInstruction = 0x09,
+    InvalidConstant = 0x0c,
+    OutOfRange = 0x0e,
+    Misaligned = 0x0f,
+    Divergent = 0x14,
+}
+
+#[derive(Debug)]
+pub(super) struct Errors {
+    status: u32,
+    enable: u32,
+    details: Store,
+}
+
+impl Errors {
+    pub fn new() -> Self {
+        Self { status: 0, enable: u32::MAX, details: Store::default() }
+    }
+
+    pub fn pending(&self) -> bool {
+        self.status & self.enable != 0
+    }
+
+    /// Gives nothing for a register that is not one of these.
+    pub fn read(&self, register: u32) -> Option<u32> {
+        match register {
+            INTERRUPT_STATUS => Some(self.status),
+            INTERRUPT_ENABLE => Some(self.enable),
+            TRAP_STATUS | DATA_ERROR_CODE | TRAPPED_GPCS | TRAPPED_ROPS | TRAPPED_METHOD
+            | TRAPPED_DATA | MACRO_TRAP | M2MF_TRAP | GPC_TRAP | TPC_TRAP | WARP_ERROR => {
+                Some(self.details.get(register))
+            }
+            _ => None,
+        }
+    }
+
+    /// Returns whether the write had a meaning here.
+    pub fn write(&mut self, register: u32, value: u32) -> bool {
+        match register {
+            INTERRUPT_STATUS => self.status &= !value,
+            INTERRUPT_ENABLE => self.enable = value,
+            TRAP_STATUS | TRAPPED_GPCS | GPC_TRAP | TPC_TRAP => {
+                self.details.clear_bits(register, value);
+            }
+            MACRO_TRAP | M2MF_TRAP if bit(value, TRAP_RESET) => self.details.set(register, 0),
+            WARP_ERROR => {
+                self.details.set(WARP_ERROR, 0);
+                self.details.set(TPC_TRAP, 0);
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    /// Notes a unit's trap: its bit in the trap status, and what its own register says.
+    fn trap(&mut self, unit: u32, register: u32, value: u32) -> u32 {
+        self.details.set_bits(TRAP_STATUS, 1 << unit);
+        self.details.set(register, value);
+        TRAP
+    }
+}
+
+impl Graph {
+    /// Reports an error in the current method.
+    pub(super) fn raise(&mut self, port: &mut Port<'_>, error: Error) {
+        let (method, errors) = (self.current, &mut self.errors);
+        let class = self.context.class_number(method.subchannel);
+        port.error(format_args!("PGRAPH: {error:?} in class {class:#x}, {method:x?}"));
+        errors.details.set(TRAPPED_METHOD, method.location());
+        errors.details.set(TRAPPED_DATA, method.data);
+        let cause = match error {
+            Error::IllegalMethod => ILLEGAL_METHOD,
+            Error::IllegalClass => ILLEGAL_CLASS,
+            Error::Data(code) => {
+                errors.details.set(DATA_ERROR_CODE, code as u32);
+                DATA
+            }
+            Error::Firmware(code) => {
+                self.fecs.post_error(code as u32, class, method.location(), method.data);
+                FIRMWARE
+            }
+            Error::TooMuchInlineData => errors.trap(1, M2MF_TRAP, 1),
+            Error::Macro(code) => errors.trap(7, MACRO_TRAP, code as u32),
+            Error::Shader(code) => {
+                errors.details.set(TRAPPED_GPCS, 1);
+                errors.details.set(GPC_TRAP, 1 << 16);
+                errors.details.set(TPC_TRAP, 1 << 1);
+                errors.trap(24, WARP_ERROR, code as u32)
+            }
+        };
+        errors.status |= 1 << cause;
+        self.fifo_control &= !1;
+        self.halted = true;
+    }
+}
