@@ -56,6 +56,14 @@ impl<'a> Table<'a> {
         Self { entries: memory.as_chunks().0, first }
     }
 
+    /// Those of the entries that are among the `count` from `first` on.
+    pub fn part(self, first: u32, count: u32) -> Self {
+        let skipped = first.checked_sub(self.first);
+        let rest = skipped.and_then(|skipped| self.entries.get(skipped as usize..));
+        let rest = rest.unwrap_or_default();
+        Self { entries: rest.get(..count as usize).unwrap_or(rest), first }
+    }
+
     /// Lets `peer` reach `frame`, in place of whatever the entry granted before.
     pub fn grant(
         &self,
@@ -114,6 +122,8 @@ mod tests {
         assert_eq!(words(&memory), [0x7_0001, 0x1234, 0x9_0005, 0x5678]);
         assert_eq!(table.revoke(511), Err(Error::OutOfRange(511)));
         assert_eq!(table.revoke(514), Err(Error::OutOfRange(514)));
+        assert_eq!(table.part(512, 1).revoke(513), Err(Error::OutOfRange(513)));
+        assert_eq!(table.part(513, 9).revoke(512), Err(Error::OutOfRange(512)));
     }
 
     #[test]

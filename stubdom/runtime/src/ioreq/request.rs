@@ -31,12 +31,12 @@ pub enum Target {
     Memory(u64),
 }
 
-/// What answers the guest's accesses. `bytes` is from 1 to 8, and values are no wider.
+/// What answers the guest's accesses. `bytes` is 1, 2, 4 or 8, and values are no wider.
 pub trait Device {
     /// Answers a read.
-    fn read(&mut self, target: Target, bytes: usize) -> u64;
+    fn read(&mut self, target: Target, bytes: u32) -> u64;
     /// Takes a write.
-    fn write(&mut self, target: Target, bytes: usize, value: u64);
+    fn write(&mut self, target: Target, bytes: u32, value: u64);
 }
 
 /// The guest's RAM, where a `rep` instruction keeps its data.
@@ -56,11 +56,11 @@ pub fn execute(request: [u32; WORDS], device: &mut impl Device, ram: &mut impl R
     let (reading, indirect) = (control & IS_READ != 0, control & DATA_IS_ADDRESS != 0);
     let kind = control >> 24;
     let mut answer = (reading && !indirect).then_some(u64::MAX);
-    if !matches!((kind, size), (TYPE_MEMORY | TYPE_CONFIG, 1..=8)) {
+    if !matches!((kind, size), (TYPE_MEMORY | TYPE_CONFIG, 1 | 2 | 4 | 8)) {
         return answer;
     }
 
-    let (bytes, mask) = (size as usize, u64::MAX >> (64 - 8 * size));
+    let mask = u64::MAX >> (64 - 8 * size);
     let step = if control & DESCENDING == 0 { i64::from(size) } else { -i64::from(size) };
     for distance in (0..count.min(MAX_REPEATS)).map(|index| i64::from(index) * step) {
         // `rep ins` and `rep outs` stay on one port.
@@ -70,16 +70,16 @@ pub fn execute(request: [u32; WORDS], device: &mut impl Device, ram: &mut impl R
         };
         let buffer = (0..size).map(|at| data.wrapping_add_signed(distance + i64::from(at)));
         match (reading, indirect) {
-            (true, false) => answer = Some(device.read(target, bytes) & mask),
-            (false, false) => device.write(target, bytes, data & mask),
+            (true, false) => answer = Some(device.read(target, size) & mask),
+            (false, false) => device.write(target, size, data & mask),
             (true, true) => {
-                let value = device.read(target, bytes).to_le_bytes();
+                let value = device.read(target, size).to_le_bytes();
                 buffer.zip(value).for_each(|(address, byte)| ram.store(address, byte));
             }
             (false, true) => {
                 let mut value = [0; 8];
                 buffer.zip(&mut value).for_each(|(address, byte)| *byte = ram.load(address));
-                device.write(target, bytes, u64::from_le_bytes(value));
+                device.write(target, size, u64::from_le_bytes(value));
             }
         }
     }
@@ -95,15 +95,15 @@ mod tests {
     const VALUE: u64 = 0x8877_6655_4433_2211;
 
     /// Each access, with the value of a write.
-    type Log = Vec<(Target, usize, Option<u64>)>;
+    type Log = Vec<(Target, u32, Option<u64>)>;
 
     impl Device for Log {
-        fn read(&mut self, target: Target, bytes: usize) -> u64 {
+        fn read(&mut self, target: Target, bytes: u32) -> u64 {
             self.push((target, bytes, None));
             VALUE + self.len() as u64 - 1
         }
 
-        fn write(&mut self, target: Target, bytes: usize, value: u64) {
+        fn write(&mut self, target: Target, bytes: u32, value: u64) {
             self.push((target, bytes, Some(value)));
         }
     }
@@ -132,11 +132,10 @@ mod tests {
 
     #[test]
     fn each_width_is_masked() {
-        for (size, value) in [(1, 0x11), (2, 0x2211), (3, 0x33_2211), (4, 0x4433_2211), (8, VALUE)]
-        {
+        for (size, value) in [(1, 0x11), (2, 0x2211), (4, 0x4433_2211), (8, VALUE)] {
             assert_eq!(run(1 << 32, 0, 1, size, MEMORY | IS_READ).0, Some(value));
             let (answer, log, _) = run(1 << 32, VALUE, 1, size, MEMORY);
-            assert_eq!((answer, log), (None, vec![(Memory(1 << 32), size as usize, Some(value))]));
+            assert_eq!((answer, log), (None, vec![(Memory(1 << 32), size, Some(value))]));
         }
     }
 

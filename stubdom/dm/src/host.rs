@@ -1,0 +1,213 @@
+//! The virtual GPU's surroundings on Xen: the ring to A3, and power over the guest.
+
+use core::ops::Range;
+use core::sync::atomic::AtomicU32;
+
+use gxen_grant::ring::{LINK_PAGES, Link, PushError};
+use gxen_grant::table::{Access, ENTRIES_PER_FRAME, Table};
+use gxen_protocol::{Aperture, DeviceOrders, Raw};
+use gxen_stubdom::event::Port;
+use gxen_stubdom::guest::Guest;
+use gxen_stubdom::ioreq::Ranges;
+use gxen_stubdom::time::{self, MILLISECOND};
+use gxen_stubdom::{DomainId, Error, Gfn, Mapping, Mfn, PAGE_BYTES, SharedPages, grant};
+use gxen_vgpu::{Host, Lost};
+
+/// How long one wait for A3 lasts before the link is checked.
+const WAIT: u64 = 250 * MILLISECOND;
+/// After this many such waits without a sign of life, a minute in all, A3 counts as lost.
+const MAX_SILENT_WAITS: u32 = 240;
+/// The guest can make Xen refuse a request at will, so only this many refusals are logged.
+const MAX_WARNINGS: u32 = 32;
+
+static RING: SharedPages<LINK_PAGES> = SharedPages::new();
+
+/// One link to A3.
+pub struct Channel {
+    backend: DomainId,
+    link: Link<&'static [AtomicU32]>,
+    port: Port,
+    /// A3 has signalled, and the GPU has yet to be told.
+    signalled: bool,
+    /// Events were consumed since A3 was last signalled.
+    consumed: bool,
+    silent_waits: u32,
+    broken: bool,
+}
+
+impl Channel {
+    /// Offers a cleared ring to `backend`. Returns it with its grants and its port's number.
+    pub fn offer(backend: DomainId) -> Result<(Self, [u32; LINK_PAGES], u32), Error> {
+        let references = grant::share(&RING, backend, grant::FIRST_REFERENCE)?;
+        let (link, port) = (Link::frontend(RING.words()), Port::offer(backend)?);
+        port.set_masked(true);
+        let (number, [signalled, consumed, broken]) = (port.number(), [false; 3]);
+        let channel = Self { backend, link, port, signalled, consumed, silent_waits: 0, broken };
+        Ok((channel, references, number))
+    }
+}
+
+/// What the device model does through Xen.
+pub struct Xen {
+    orders: DeviceOrders,
+    guest: Guest,
+    ranges: Ranges,
+    /// The frames of the guest's grant table that hold the entries which dom0 set aside.
+    grant_frames: Mapping,
+    channel: Option<Channel>,
+    warnings: u32,
+}
+
+impl Xen {
+    /// Maps the device model's part of the guest's grant table.
+    pub fn new(orders: DeviceOrders, ranges: Ranges) -> Result<Self, Error> {
+        let guest = Guest(orders.guest);
+        let (base, per_frame) = (u64::from(orders.grant_base), u64::from(ENTRIES_PER_FRAME));
+        let frames = base / per_frame..(base + u64::from(orders.grant_count)).div_ceil(per_frame);
+        let grant_frames = guest.map_grant_table(frames)?;
+        Ok(Self { orders, guest, ranges, grant_frames, channel: None, warnings: 0 })
+    }
+
+    /// Starts to use a link.
+    pub fn connect(&mut self, channel: Channel) {
+        // The last A3 may have had some of these mapped when its link ended.
+        self.grants().revoke_all();
+        channel.port.set_masked(false);
+        self.channel = Some(channel);
+    }
+
+    /// Ends the link, and with it the grants.
+    pub fn disconnect(&mut self) {
+        if self.channel.take().is_some() {
+            self.grants().revoke_all();
+        }
+    }
+
+    /// Whether A3 has signalled since the last call.
+    #[inline]
+    pub fn take_signal(&mut self) -> bool {
+        self.channel.as_mut().is_some_and(|c| core::mem::take(&mut c.signalled) | c.port.take())
+    }
+
+    /// Asks Xen whether A3 still holds its end of the link.
+    pub fn check_link(&mut self) {
+        if let Some(channel) = &mut self.channel {
+            channel.broken |= !channel.port.is_connected();
+        }
+    }
+
+    /// Whether there is a link that is of no more use.
+    pub fn link_is_broken(&self) -> bool {
+        self.channel.as_ref().is_some_and(|channel| channel.broken)
+    }
+
+    fn grants(&self) -> Table<'_> {
+        let DeviceOrders { grant_base, grant_count, .. } = self.orders;
+        let first = grant_base - grant_base % ENTRIES_PER_FRAME;
+        Table::new(&self.grant_frames, first).part(grant_base, grant_count)
+    }
+
+    fn reference(&self, slot: u32) -> u32 {
+        self.orders.grant_base.saturating_add(slot)
+    }
+
+    fn check(&mut self, result: Result<(), impl Into<Error>>) {
+        if let Err(error) = result
+            && self.warnings < MAX_WARNINGS
+        {
+            self.warnings += 1;
+            let last = if self.warnings == MAX_WARNINGS { "; no more will be logged" } else { "" };
+            log::warn!("{}{last}", error.into());
+        }
+    }
+}
+
+impl Drop for Xen {
+    fn drop(&mut self) {
+        self.disconnect();
+    }
+}
+
+impl Host for Xen {
+    fn now(&self) -> u64 {
+        time::now()
+    }
+
+    fn send(&mut self, request: Raw) -> bool {
+        let Some(channel) = &mut self.channel else { return false };
+        let result = channel.link.tx.push(request);
+        channel.broken |= matches!(result, Err(PushError::BadIndex(_)));
+        result.is_ok()
+    }
+
+    fn receive(&mut self) -> Option<Raw> {
+        let channel = self.channel.as_mut()?;
+        channel.link.rx.read().inspect_err(|_| channel.broken = true).ok()?
+    }
+
+    fn consume(&mut self) {
+        if let Some(channel) = &mut self.channel {
+            channel.consumed |= channel.link.rx.publish();
+        }
+    }
+
+    fn notify(&mut self) {
+        if let Some(channel) = &mut self.channel
+            && channel.link.tx.must_notify() | core::mem::take(&mut channel.consumed)
+        {
+            channel.port.notify();
+        }
+    }
+
+    fn wait(&mut self) -> Result<(), Lost> {
+        let channel = self.channel.as_mut().filter(|channel| !channel.broken).ok_or(Lost)?;
+        if channel.port.wait(time::now() + WAIT) {
+            (channel.signalled, channel.silent_waits) = (true, 0);
+        } else {
+            channel.silent_waits += 1;
+            channel.broken =
+                channel.silent_waits > MAX_SILENT_WAITS || !channel.port.is_connected();
+        }
+        Ok(())
+    }
+
+    fn grant(&mut self, slot: u32, frame: u32) {
+        if let Some(Channel { backend, .. }) = self.channel {
+            self.check(self.grants().grant(
+                self.reference(slot),
+                backend,
+                frame,
+                Access::ReadWrite,
+            ));
+        }
+    }
+
+    fn revoke(&mut self, slot: u32) {
+        self.check(self.grants().revoke(self.reference(slot)));
+    }
+
+    fn interrupt(&mut self, address: u64, data: u16) {
+        self.check(self.guest.inject_msi(address, data.into()));
+    }
+
+    fn trap(&mut self, addresses: Range<u64>, on: bool) {
+        let range = addresses.start..=addresses.end.wrapping_sub(1);
+        let change = if on { Ranges::claim_memory } else { Ranges::release_memory };
+        self.check(change(self.ranges, range));
+    }
+
+    fn map(&mut self, addresses: Range<u64>, aperture: Aperture, offset: u64, on: bool) {
+        const PAGE: u64 = PAGE_BYTES as u64;
+        let slice = match aperture {
+            Aperture::Bar1 => self.orders.bar1,
+            Aperture::Bar3 => self.orders.bar3,
+            Aperture::Window => self.orders.bar3.map(|bar3| bar3 + Aperture::Bar3.bytes()),
+        };
+        let pages = addresses.end.saturating_sub(addresses.start) / PAGE;
+        if let Some(slice) = slice.filter(|_| pages > 0) {
+            let change = if on { Guest::map_io_memory } else { Guest::unmap_io_memory };
+            let (gfn, mfn) = (Gfn(addresses.start / PAGE), Mfn((slice + offset) / PAGE));
+            self.check(change(self.guest, gfn, mfn, pages));
+        }
+    }
+}
