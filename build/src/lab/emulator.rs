@@ -23,8 +23,9 @@ use crate::host::{self, Checked, Daemon};
 const GPU_SLOT: u8 = 5;
 const SERVER_PATIENCE: Duration = Duration::from_secs(30);
 
-/// With RDTSCP, or on `-cpu max`, Xen's HVM guests do not survive the emulator.
-const CPU: &str = "qemu64,+svm,+npt";
+/// With RDTSCP, or on `-cpu max`, Xen's HVM guests do not survive the emulator. Its TSC is
+/// steady, though it must be forced to say so; otherwise Xen traps each read, unlike on real hosts.
+const CPU: &str = "qemu64,+svm,+npt,+invtsc,x-force-features=on";
 
 /// The IOMMU is Intel's and the CPU is AMD's, so they cannot share page tables.
 const XEN_OPTIONS: &str = "console=com1 dom0_mem=1536M,max:1536M spec-ctrl=no bootscrub=off \
@@ -33,7 +34,8 @@ const XEN_OPTIONS: &str = "console=com1 dom0_mem=1536M,max:1536M spec-ctrl=no bo
 /// Leaves out the work of a boot that the lab has no use for.
 const LINUX_OPTIONS: &str = "quiet mitigations=off nokaslr cryptomgr.notests no_timer_check \
     init_on_alloc=0 nowatchdog audit=0 lsm=capability rcupdate.rcu_expedited=1 rodata=off \
-    initcall_blacklist=jent_mod_init,tracer_init_tracefs,trace_eval_init panic=-1";
+    pci=noearly xen_timer_slop=10000000 8250.nr_uarts=1 \
+    initcall_blacklist=jent_mod_init,tracer_init_tracefs,trace_eval_init,xenkbd_init,i8042_init panic=-1";
 
 /// The options of every Linux in the lab, with those from `GXEN_LAB_LINUX`.
 pub fn linux_options() -> String {

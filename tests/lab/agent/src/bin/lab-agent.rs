@@ -16,6 +16,8 @@ use gxen_lab_agent::{Body, JOBS, MAX_OUTPUT, Message};
 
 /// How long output is awaited after a command ends, if it left a process that holds its pipes.
 const LINGER: Duration = Duration::from_secs(1);
+/// How long output may gather before it is sent: a trip through xenstore costs far more than a line.
+const GATHER: Duration = Duration::from_millis(100);
 /// A shell reports death by a signal as this plus the signal's number.
 const SIGNALLED: i32 = 128;
 /// A shell's status for a command that cannot be started.
@@ -46,6 +48,9 @@ fn main() -> io::Result<()> {
     let mut store = connect()?;
     let mut jobs = HashMap::<String, Job>::new();
     while let Ok(first) = inbox.recv() {
+        if matches!(first, Some((_, Body::Stdout(_) | Body::Stderr(_)))) {
+            thread::sleep(GATHER);
+        }
         for (name, news) in [first].into_iter().chain(inbox.try_iter()).flatten() {
             jobs.entry(name).or_default().record(news);
         }
