@@ -7,6 +7,7 @@ use crate::config::units::show_size;
 use crate::control::{Depth, Host, Places, a3_file, supervisor};
 use crate::error::{Error, Kind, Result};
 use crate::text;
+use crate::xen::pci;
 
 /// A GPU has 128 channels, and A3 keeps one.
 const MAX_GUESTS: i64 = 127;
@@ -60,6 +61,7 @@ pub fn up(args: &Up) -> Result<()> {
         return print_file(&places, &gpus, args);
     }
     let mut host = Host::connect()?;
+    pci::load_pciback();
     supervisor::ensure(&host.places)?;
     // One GPU that fails does not keep the others down.
     let mut failures: Vec<_> =
@@ -70,6 +72,7 @@ pub fn up(args: &Up) -> Result<()> {
 }
 
 fn start(host: &mut Host, gpu: Bdf, args: &Up) -> Result<()> {
+    host.places.board(gpu)?;
     text::note(format_args!("starting A3 for {gpu}"));
     let verb = if host.up(gpu, args.guests, args.policy)? { "is" } else { "was already" };
     for view in host.survey(Depth::Gpus)?.gpus.iter().filter(|view| view.address == gpu.to_string())
@@ -88,6 +91,7 @@ fn print_file(places: &Places, gpus: &[Bdf], args: &Up) -> Result<()> {
         let advice = format!("name one, as in `gxen up --print {}`", gpus[0]);
         return Err(Error::new(Kind::Invalid, "each GPU has an xl file of its own", advice));
     };
+    places.board(gpu)?;
     let defaults = Options::default();
     let (guests, policy) =
         (args.guests.unwrap_or(defaults.guests), args.policy.unwrap_or(defaults.policy));

@@ -3,6 +3,8 @@
 pub mod check;
 pub mod gpu;
 pub mod guest;
+pub mod manual;
+pub mod provision;
 pub mod see;
 pub mod set;
 pub mod trace;

@@ -22,7 +22,7 @@ use crate::xen::{Blueprint, DomId, Domain, Edit, Uuid};
 /// The directory of the A3s that `gxen up` started, and that the supervisor looks after.
 pub const GPUS: &str = "/gxen/gpus";
 /// "gxen-a3", then room for the GPU's address in the last four bytes.
-const A3_UUID: u128 = 0x6778656e_00a3_8000_8000_0000_00000000;
+const A3_UUID: u128 = 0x6778_656e_00a3_8000_8000_0000_0000_0000;
 const A3_NAME: &str = "gxen-a3";
 const MAPS_PER_MAPTRACK_FRAME: u32 = 256;
 /// Replaying a profile is quick on a real board, and takes minutes under an emulator.
@@ -60,11 +60,6 @@ pub fn gpu_record(gpu: Bdf) -> String {
 
 /// The xl file of a GPU's A3. The first GPU's is called `gxen-a3`; the others add their address.
 pub fn a3_file(places: &Places, gpu: Bdf, options: &Options) -> Result<Vec<u8>> {
-    let profile = places.profile(gpu);
-    if !profile.is_file() {
-        let what = format!("{gpu} has no board profile at {}", profile.display());
-        return Err(Error::new(Kind::Unavailable, what, format!("run `gxen provision {gpu}`")));
-    }
     let first = places.provisioned().first() == Some(&gpu);
     let memory = (A3_BASE_BYTES + u64::from(options.guests) * A3_GUEST_BYTES).div_ceil(MIB);
     // One more frame for each guest covers its ring.
@@ -76,7 +71,7 @@ pub fn a3_file(places: &Places, gpu: Bdf, options: &Options) -> Result<Vec<u8>> 
         statement("uuid", a3_uuid(gpu)),
         statement("type", "pv"),
         statement("kernel", places.image(A3_NAME)?.display()),
-        statement("ramdisk", profile.display()),
+        statement("ramdisk", places.profile(gpu).display()),
         statement("cmdline", options),
         Value::List(vec![device]).statement("pci"),
         format!("memory = {memory}\nvcpus = 1\nmax_maptrack_frames = {maptrack_frames}\n")
@@ -116,6 +111,11 @@ impl Host {
     /// A GPU's A3 domain, in whatever state.
     pub(super) fn a3(&mut self, gpu: Bdf) -> Result<Option<Domain>> {
         self.domain(a3_uuid(gpu))
+    }
+
+    /// Whether a GPU belongs to an A3 domain.
+    pub fn is_up(&mut self, gpu: Bdf) -> Result<bool> {
+        Ok(self.a3(gpu)?.is_some())
     }
 
     /// A GPU's A3, if it takes guests.

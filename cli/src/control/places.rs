@@ -1,8 +1,11 @@
 //! Where profiles, images and run-time files live.
 
 use std::fs::{self, DirBuilder};
+use std::io::ErrorKind;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
+
+use gxen_profile::{Board, Profile};
 
 use crate::config::bdf::Bdf;
 use crate::error::{Error, Kind, Result};
@@ -43,6 +46,23 @@ impl Places {
     /// Where a GPU's board profile belongs.
     pub fn profile(&self, gpu: Bdf) -> PathBuf {
         self.state.join(format!("{gpu}{PROFILE_SUFFIX}"))
+    }
+
+    /// The board that a GPU's profile describes, if the profile is there and whole.
+    pub fn board(&self, gpu: Bdf) -> Result<Board> {
+        let path = self.profile(gpu);
+        let (kind, why) = match fs::read(&path) {
+            Ok(file) => match Profile::parse(&file) {
+                Ok(profile) => return Ok(profile.board()),
+                Err(error) => (Kind::Invalid, format!("is unusable: {error}")),
+            },
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                (Kind::Unavailable, "is missing".into())
+            }
+            Err(error) => return Err(Error::file("read", &path, &error)),
+        };
+        let what = format!("the board profile {} {why}", path.display());
+        Err(Error::new(kind, what, format!("run `gxen provision {gpu}`")))
     }
 
     /// The GPUs that have a profile, in the order of their addresses.

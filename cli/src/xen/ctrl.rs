@@ -1,7 +1,7 @@
 //! The few calls of libxenctrl for which `xl` has no command, or only a slow one.
 //!
 //! Invariant: the library matches the running Xen, because the layout of its calls changes
-//! with every release. The signatures used here are the same from Xen 4.17 to 4.20.
+//! with every release. The library hides that; the signatures here are those of Xen 4.20.
 
 use std::ffi::{c_int, c_uint, c_ulong, c_void};
 use std::io;

@@ -4,6 +4,7 @@
 //! at run time. So the binary builds and starts on any Linux machine.
 
 mod ctrl;
+pub mod pci;
 pub mod process;
 mod socket;
 mod uuid;
@@ -13,6 +14,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
+pub use ctrl::xen_version;
 pub use socket::Socket;
 pub use uuid::Uuid;
 pub use xl::Xl;

@@ -7,6 +7,17 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
+/// Where the system's programs are, which `PATH` lacks under cron and `su`.
+const SYSTEM_PATH: &str = "/usr/local/sbin:/usr/sbin:/sbin";
+
+/// A command for one of the system's programs.
+pub fn system_command(name: &str) -> Command {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let directories = std::env::split_paths(&path).chain(std::env::split_paths(SYSTEM_PATH));
+    let mut places = directories.map(|directory| directory.join(name));
+    Command::new(places.find(|place| place.is_absolute() && place.is_file()).unwrap_or(name.into()))
+}
+
 /// Runs `command` to its end, or kills it after `limit`.
 ///
 /// It also dies with this process, so that it cannot finish a job that the supervisor has

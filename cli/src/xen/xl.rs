@@ -7,7 +7,7 @@ use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::time::Duration;
 
 use super::ctrl::Ctrl;
@@ -16,8 +16,6 @@ use crate::config::bdf::Bdf;
 use crate::error::{Error, Result};
 
 const XL_LIMIT: Duration = Duration::from_secs(900);
-/// Where `xl` is when the caller's `PATH` lacks the system's directories.
-const XL_PLACES: [&str; 2] = ["/usr/sbin/xl", "/usr/local/sbin/xl"];
 
 /// Xen, through its own tools.
 pub struct Xl {
@@ -41,16 +39,27 @@ impl Xl {
         Ok(Self { ctrl: Ctrl::open()?, scratch: scratch.into() })
     }
 
+    /// The output of `xl info`.
+    pub fn info(&self) -> Result<String> {
+        self.run(&["info".as_ref()], Path::new("/"))
+    }
+
+    /// Takes a device from dom0's driver and gives it to pciback.
+    pub fn make_assignable(&self, device: Bdf) -> Result<()> {
+        self.run(&["pci-assignable-add".as_ref(), device.to_string().as_ref()], Path::new("/"))
+            .map(drop)
+    }
+
     fn scratch(&self, extension: &str) -> Scratch {
         Scratch(self.scratch.join(format!("xl-{}.{extension}", std::process::id())))
     }
 
     /// Runs `xl` and returns its output. That goes to a file, as daemons would hold a pipe open.
-    pub fn run(&self, arguments: &[&OsStr], directory: &Path) -> Result<String> {
+    fn run(&self, arguments: &[&OsStr], directory: &Path) -> Result<String> {
         let log = self.scratch("log");
         let run = || -> io::Result<_> {
             let output = File::create(&log.0)?;
-            let mut xl = Command::new(program());
+            let mut xl = process::system_command("xl");
             xl.args(arguments).current_dir(directory).stdin(Stdio::null());
             let status = process::run(xl.stdout(output.try_clone()?).stderr(output), XL_LIMIT)?;
             Ok((status, String::from_utf8_lossy(&fs::read(&log.0)?).into_owned()))
@@ -72,13 +81,6 @@ impl Xl {
         let id = id.to_string();
         self.run(&[&[verb.as_ref(), id.as_ref()], more].concat(), Path::new("/")).map(drop)
     }
-}
-
-fn program() -> PathBuf {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let on_path = std::env::split_paths(&path).map(|directory| directory.join("xl"));
-    let mut places = on_path.chain(XL_PLACES.map(PathBuf::from));
-    places.find(|place| place.is_absolute() && place.is_file()).unwrap_or_else(|| "xl".into())
 }
 
 impl Toolstack for Xl {
