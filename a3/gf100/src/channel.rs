@@ -21,6 +21,8 @@ pub mod userd {
 
 /// Offsets in an instance block.
 pub mod instance {
+    use crate::mmu::LAST_ADDRESS;
+
     /// The physical address of the channel's USERD page.
     pub const USERD: usize = 0x08;
     /// Holds [`SIGNED`].
@@ -71,6 +73,12 @@ pub mod instance {
             put(*offset, &value.to_le_bytes());
         }
         block
+    }
+
+    /// A block's page directory and last valid address, if that directory is in VRAM.
+    pub fn address_space(block: &[u8]) -> Option<(u64, u64)> {
+        let [directory, limit] = [DIRECTORY, LIMIT].map(|at| field(block, at) & LAST_ADDRESS);
+        (directory & 3 == 0).then_some((directory & !0xfff, limit))
     }
 
     /// The 64-bit field at this offset of a block.

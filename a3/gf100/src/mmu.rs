@@ -43,7 +43,7 @@ impl PageSize {
 bitfield! {
     /// A page table entry.
     #[derive(Clone, Copy, Default, PartialEq, Eq)]
-    pub struct Pte(u64);
+    pub struct Pte(pub u64);
     impl Debug;
     /// Whether it maps anything.
     pub valid, _: 0;

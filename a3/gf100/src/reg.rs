@@ -76,8 +76,6 @@ pub mod fifo {
     pub const INTR_FAULT: u32 = 1 << 28;
     /// In both: a PBDMA has stopped.
     pub const INTR_PBDMA: u32 = 1 << 29;
-    /// In both: a playlist event.
-    pub const INTR_PLAYLIST: u32 = 1 << 30;
     /// In both: an engine's non-stall interrupt.
     pub const INTR_ENGINE: u32 = 1 << 31;
     /// Bit 0 turns PFIFO on.
@@ -120,9 +118,7 @@ pub mod fifo {
     pub const ENGINE_BUSY: u32 = 1 << 28;
     /// Four words for each unit: instance >> 12, address low and high, info.
     pub const FAULT: u32 = 0x2800;
-    /// Playlist events.
-    pub const PLAYLIST_INTR: u32 = 0x2a00;
-    /// Which of them are enabled.
+    /// Which playlist events are enabled.
     pub const PLAYLIST_INTR_ENABLE: u32 = 0x2a04;
     /// Two words for each channel: its instance block >> 12, and its state.
     pub const CHANNEL_TABLE: u32 = 0x3000;

@@ -1,9 +1,29 @@
 //! A3's logic: VRAM, shadow tables, channels and scheduling.
+//!
+//! - `gpu` is the only code that touches the hardware.
+//! - `memory` decides what the hardware may reach for a guest.
+//! - `guest` holds one guest, and answers its requests.
+//! - `schedule` decides who has the GPU, and takes it back.
+//!
+//! Invariant: the GPU runs only on tables, instance blocks, rings and contexts that A3 wrote.
+//! Threat: every request, and every byte of a guest's VRAM and RAM, is hostile and may change
+//! at any time.
 #![no_std]
 #![forbid(unsafe_code)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::unreachable)]
 #![deny(clippy::indexing_slicing, clippy::string_slice)]
 
-mod platform;
+extern crate alloc;
 
+mod error;
+mod gpu;
+mod guest;
+mod mediator;
+mod memory;
+mod platform;
+pub mod quota;
+mod schedule;
+
+pub use error::{Refusal, StartError};
+pub use mediator::Mediator;
 pub use platform::{Broken, DMA_PAGES, GrantMap, LinkId, Mapped, Platform};

@@ -8,14 +8,14 @@ const MIB: u64 = 1 << 20;
 pub const REGISTER_BYTES: u64 = 16 * MIB;
 /// The least VRAM that a guest can have. Its size is a whole number of MiB.
 pub const MIN_VRAM_BYTES: u64 = 32 * MIB;
-/// The most guest pages that A3 maps for one guest, however many grants dom0 allows it.
+/// The most grants that dom0 sets aside for one guest's pinned pages.
 pub const MAX_PINNED_PAGES: u32 = 131_072;
 /// The highest weight.
 pub const MAX_WEIGHT: u32 = 10_000;
 
 /// Memory of an A3 domain that serves no guest.
 pub const A3_BASE_BYTES: u64 = 6 * MIB;
-/// Memory that A3 needs for each guest, when that guest is at all its quotas.
+/// Memory that A3 needs for each guest, when that guest is at all its default quotas.
 pub const A3_GUEST_BYTES: u64 = 6 * MIB + MIB / 2;
 
 impl Aperture {

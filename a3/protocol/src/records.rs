@@ -50,6 +50,10 @@ record! {
         slice_us: u32 = 4000,
         /// How long the GPU stays idle for a guest that is owed time and may submit again.
         patience_us: u32 = 500,
+        /// The most pages of one guest's RAM that the GPU may reach at once.
+        pinned_pages: u32 = 65_536,
+        /// The most pages of one guest's page tables that may hold valid entries.
+        table_pages: u32 = 640,
     }
 }
 

@@ -1,0 +1,173 @@
+//! One channel of a guest, with A3's instance block and ring for it.
+//!
+//! Invariant: of the guest's instance block only the ring, the directory and the limit are used,
+//! and the GPU reads only entries that A3 has copied and stripped of privilege.
+
+use core::fmt;
+
+use gxen_gf100::channel::{ENTRY_PRIVILEGED, instance};
+use gxen_gf100::mmu::{LAST_ADDRESS, PAGE};
+use gxen_protocol::Reason;
+
+use crate::gpu::{Device, Progress, RealId};
+use crate::memory::{ChannelMemory, GuestVram, Memory};
+use crate::{Platform, quota};
+
+/// Why a channel cannot be bound or fed.
+#[derive(Clone, Copy, Debug)]
+pub enum BadChannel {
+    Instance(GuestVram),
+    Ring { entries: u64 },
+    Put { put: u32, entries: u32 },
+    Unmapped { address: u64 },
+    Quota(Reason),
+}
+
+impl BadChannel {
+    pub fn reason(self) -> Reason {
+        match self {
+            Self::Quota(reason) => reason,
+            Self::Unmapped { .. } => Reason::PageFault,
+            Self::Instance(_) | Self::Ring { .. } | Self::Put { .. } => Reason::BadChannel,
+        }
+    }
+}
+
+impl fmt::Display for BadChannel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Instance(at) => write!(f, "no valid instance block at {:#x}", at.0),
+            Self::Ring { entries } => write!(f, "a ring of {entries} entries"),
+            Self::Put { put, entries } => write!(f, "GP_PUT {put} in a ring of {entries}"),
+            Self::Unmapped { address } => write!(f, "its ring at {address:#x} is not mapped"),
+            Self::Quota(_) => f.write_str("no room for it"),
+        }
+    }
+}
+
+pub struct Channel {
+    /// The guest's directory, which names its address space.
+    pub space: GuestVram,
+    pub memory: ChannelMemory,
+    /// The guest's ring. A3's has the same length, so their indices agree.
+    ring: u64,
+    entries: u32,
+    pub runnable: bool,
+    /// Entries up to here are in A3's ring.
+    pub put: u32,
+    /// Whether the GPU has yet to be told of `put`.
+    pub unrung: bool,
+    /// Where the last pushbuffer ends.
+    end: Option<u64>,
+    /// Whether it has work that is not known to be finished.
+    pub unfinished: bool,
+    /// Its real id, while it may be on the GPU.
+    pub id: Option<RealId>,
+    pub progress: Progress,
+    pub push_high: u32,
+    /// Whether that had changed at the last look.
+    pub moved: bool,
+    /// GPU time in which it has made no progress.
+    pub stalled: u64,
+}
+
+impl Channel {
+    /// Builds the shadow of the channel whose instance block is at `block`.
+    pub fn new(
+        dev: &mut Device<'_, impl Platform>,
+        guest: &mut Memory,
+        block: GuestVram,
+    ) -> Result<Self, BadChannel> {
+        dev.flush_apertures();
+        let copy = guest.backing.slice.read(dev, block, instance::USED_BYTES).unwrap_or_default();
+        let signed = instance::field(copy, instance::SIGNATURE) as u32 == instance::SIGNED;
+        let space = instance::address_space(copy).filter(|_| signed);
+        let (space, limit) = space.ok_or(BadChannel::Instance(block))?;
+        let ring = instance::field(copy, instance::RING);
+        let (ring, order) = (ring & LAST_ADDRESS & !7, ring >> 48 & 0x1f);
+        if 1 << order > u64::from(quota::RING_ENTRIES) {
+            return Err(BadChannel::Ring { entries: 1 << order });
+        }
+
+        let space = GuestVram(space);
+        let memory = guest.arena.take_channel(dev);
+        let memory = memory.ok_or(BadChannel::Quota(Reason::ChannelQuota))?;
+        let Some(directory) = guest.join(dev, space, limit) else {
+            guest.arena.give_channel(memory);
+            return Err(BadChannel::Quota(Reason::TableQuota));
+        };
+        let shadow = instance::build(&[
+            (instance::USERD, memory.userd.0),
+            (instance::RING, memory.ring_address | order << 48),
+            (instance::DIRECTORY, directory.0),
+            (instance::LIMIT, LAST_ADDRESS),
+            (instance::GRAPH_CONTEXT, memory.context_address | instance::CONTEXT_VALID),
+        ]);
+        dev.store(memory.instance, &shadow);
+        Ok(Self {
+            space,
+            memory,
+            ring,
+            entries: 1 << order,
+            runnable: false,
+            put: 0,
+            unrung: false,
+            end: None,
+            unfinished: false,
+            id: None,
+            progress: Progress::default(),
+            push_high: 0,
+            moved: false,
+            stalled: 0,
+        })
+    }
+
+    /// Copies the guest's new entries, up to `put`, to A3's ring.
+    pub fn feed(
+        &mut self,
+        dev: &mut Device<'_, impl Platform>,
+        guest: &Memory,
+        put: u32,
+    ) -> Result<(), BadChannel> {
+        if put >= self.entries {
+            return Err(BadChannel::Put { put, entries: self.entries });
+        }
+        dev.flush_apertures();
+        let mut page = [[0; 8]; PAGE as usize / 8];
+        while self.put != put {
+            let address = self.ring + u64::from(self.put) * 8;
+            let run = if put > self.put { put } else { self.entries } - self.put;
+            let count = run.min(((PAGE - address % PAGE) / 8) as u32);
+            let entries = page.get_mut(..count as usize).unwrap_or_default();
+            let read = guest.read(dev, self.space, address, entries.as_flattened_mut());
+            read.ok_or(BadChannel::Unmapped { address })?;
+            let entries = entries.iter().map(|it| u64::from_le_bytes(*it) & !ENTRY_PRIVILEGED);
+            self.end = entries.clone().rev().find_map(pushbuffer_end).or(self.end);
+            dev.store_all(self.memory.ring + u64::from(self.put) * 8, entries);
+            self.put = (self.put + count) % self.entries;
+            (self.unfinished, self.unrung) = (true, true);
+        }
+        Ok(())
+    }
+
+    /// Whether the GPU has read all that it was given. The engine may still be working on it.
+    pub fn read_all(&self) -> bool {
+        !self.unrung
+            && self.progress.entry == self.put
+            && self.end.is_none_or(|end| end as u32 == self.progress.push)
+    }
+
+    /// The address of the next pushbuffer word, as last seen.
+    pub fn push_address(&self) -> u64 {
+        match self.end {
+            Some(end) if !self.unfinished => end,
+            _ => u64::from(self.push_high) << 32 | u64::from(self.progress.push),
+        }
+    }
+}
+
+/// Where an entry's pushbuffer ends; none for a control entry.
+fn pushbuffer_end(entry: u64) -> Option<u64> {
+    let words = entry >> 42 & 0x1f_ffff;
+    (words != 0).then_some(((entry & LAST_ADDRESS & !3) + words * 4) & LAST_ADDRESS)
+}

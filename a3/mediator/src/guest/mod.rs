@@ -1,0 +1,122 @@
+//! One guest: its memory, its channels and its link.
+
+mod channel;
+mod channels;
+mod limits;
+mod outbox;
+mod requests;
+mod serve;
+
+use alloc::collections::BTreeMap;
+use core::fmt;
+
+use gxen_protocol::{GuestOrders, GuestState, Reason, Request};
+
+use self::channel::Channel;
+use self::limits::Window;
+pub use self::outbox::Outbox;
+pub use self::serve::Served;
+use crate::memory::Memory;
+use crate::schedule::Account;
+use crate::{LinkId, Platform, quota};
+
+pub struct Guest {
+    pub link: LinkId,
+    pub orders: GuestOrders,
+    pub memory: Memory,
+    pub account: Account,
+    pub outbox: Outbox,
+    /// By the guest's own ids.
+    channels: BTreeMap<u8, Channel>,
+    /// The guest's playlist: a bit for each of its ids.
+    playlist: u128,
+    /// The ids whose channel A3 has killed since the guest last bound them.
+    killed: u128,
+    /// A request that waits for a shadow, and whether its sender waits too.
+    pending: Option<(Request, bool)>,
+    /// The reply to the last request, kept back until the shadows that it touched are right.
+    answer: Option<u64>,
+    doorbells: u32,
+    /// When to catch up with flushes that no doorbell has followed.
+    catch_up_at: Option<u64>,
+    /// Whether its ring is mapped yet.
+    pub connected: bool,
+    /// Whether it is in the mediator's queue, and when it next wants a turn unasked.
+    pub queued: bool,
+    pub alarm: Option<u64>,
+    /// Signals since its last turn.
+    pub signalled: u32,
+    signals: Window,
+    throttled: bool,
+    log_lines: Window,
+    dropped_logs: u64,
+    requests: u64,
+    faults: u64,
+    reason: Option<Reason>,
+}
+
+impl Guest {
+    pub fn new(link: LinkId, orders: GuestOrders, memory: Memory, now: u64) -> Self {
+        Self {
+            link,
+            orders,
+            memory,
+            account: Account::new(now),
+            outbox: Outbox::new(link),
+            channels: BTreeMap::new(),
+            playlist: 0,
+            killed: 0,
+            pending: None,
+            answer: None,
+            doorbells: 0,
+            catch_up_at: None,
+            connected: false,
+            queued: false,
+            alarm: None,
+            signals: Window::new(quota::SIGNAL_WINDOW_NS, quota::SIGNALS),
+            signalled: 0,
+            throttled: false,
+            log_lines: Window::new(quota::LOG_WINDOW_NS, quota::LOG_LINES),
+            dropped_logs: 0,
+            requests: 0,
+            faults: 0,
+            reason: None,
+        }
+    }
+
+    /// Counts and logs something that went wrong. `what` holds no text that the guest chose.
+    pub fn report(&mut self, platform: &mut impl Platform, reason: Reason, what: fmt::Arguments) {
+        self.faults += 1;
+        self.reason = Some(reason);
+        let domain = self.orders.guest;
+        if !self.log_lines.spend(platform.now(), 1) {
+            self.dropped_logs += 1;
+        } else if self.dropped_logs == 0 {
+            platform.log(format_args!("guest {domain}: {reason}: {what}"));
+        } else {
+            let dropped = self.dropped_logs;
+            platform
+                .log(format_args!("guest {domain}: {reason}: {what} ({dropped} dropped so far)"));
+        }
+    }
+
+    pub fn state(&self, now: u64) -> GuestState {
+        GuestState {
+            busy: self.has_work(),
+            vram_bytes: self.memory.backing.slice.bytes(),
+            weight: self.orders.weight,
+            cap: self.orders.cap,
+            gpu_time_ns: self.account.gpu_time,
+            faults: self.faults,
+            hangs: self.account.hangs,
+            held_ns: self.account.held_until.saturating_sub(now),
+            reason: self.reason,
+            channels: self.channels.len() as u32,
+            pinned_pages: self.memory.backing.pins.mapped(),
+            shadow_bytes: self.memory.arena.used_bytes(),
+            requests: self.requests,
+            dropped_logs: self.dropped_logs,
+            resets: self.orders.resets,
+        }
+    }
+}

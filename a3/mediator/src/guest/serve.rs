@@ -1,0 +1,123 @@
+//! One guest's turn: a bounded amount of its requests and shadow work.
+
+use core::fmt;
+
+use gxen_protocol::{BadMessage, Request};
+
+use super::Guest;
+use crate::gpu::Device;
+use crate::memory::{Step, Target};
+use crate::{Platform, quota};
+
+/// How soon to look again at a device model that is not reading its events.
+const RETRY_NS: u64 = 50_000_000;
+
+/// How a turn ended.
+pub enum Served {
+    /// The guest wants another turn at once.
+    More,
+    /// It wants one at this time, if it does not signal before.
+    Until(Option<u64>),
+}
+
+/// How a device model broke the protocol.
+pub enum Violation {
+    Ring,
+    Message(BadMessage),
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ring => f.write_str("a ring index is out of range"),
+            Self::Message(message) => message.fmt(f),
+        }
+    }
+}
+
+impl Guest {
+    pub fn serve(&mut self, dev: &mut Device<'_, impl Platform>) -> Result<Served, Violation> {
+        if self.throttled && dev.now() >= self.signals.end {
+            self.throttled = false;
+            dev.platform.throttle(self.link, false);
+        }
+        let mut spent = 0;
+        let served = match self.throttled {
+            true => Served::Until(Some(self.signals.end)),
+            false => self.work(dev, &mut spent)?,
+        };
+        dev.finish();
+        self.outbox.drain(dev.platform);
+        self.outbox.notify(dev.platform);
+        if self.outbox.broken {
+            return Err(Violation::Ring);
+        }
+        let signals = core::mem::take(&mut self.signalled);
+        let cost = signals.saturating_mul(if spent == 0 { quota::EMPTY_SIGNAL } else { 1 });
+        if !self.throttled && !self.signals.spend(dev.now(), cost) {
+            self.throttled = true;
+            dev.platform.throttle(self.link, true);
+            return Ok(Served::Until(Some(self.signals.end)));
+        }
+        Ok(served)
+    }
+
+    fn work(
+        &mut self,
+        dev: &mut Device<'_, impl Platform>,
+        spent: &mut u32,
+    ) -> Result<Served, Violation> {
+        let blocked = Served::Until(Some(dev.now().saturating_add(RETRY_NS)));
+        while *spent < quota::TURN {
+            let next = self.pending.map(|(request, _)| request);
+            if self.memory.syncing() {
+                match self.memory.step(dev, &mut self.outbox) {
+                    Step::More => *spent += quota::STEP_COST,
+                    Step::Blocked => return Ok(blocked),
+                    Step::Refused(reason) => {
+                        *spent += quota::STEP_COST;
+                        self.report(
+                            dev.platform,
+                            reason,
+                            format_args!("some pages are not mapped"),
+                        );
+                    }
+                }
+            } else if let Some(target) = self.urgent(next) {
+                self.memory.begin(target);
+            } else if let Some((request, answer)) = self.pending.take() {
+                *spent += cost(request);
+                let value = self.handle(dev, request);
+                self.answer = answer.then_some(value);
+            } else if let Some(value) = self.answer.take() {
+                self.outbox.reply = Some(value);
+            } else if !self.outbox.drain(dev.platform) {
+                return Ok(blocked);
+            } else if let Some(raw) = dev.platform.receive(self.link).or(Err(Violation::Ring))? {
+                self.pending = Some(Request::decode(raw).map_err(Violation::Message)?);
+                self.requests += 1;
+                // It may be waiting for room, and has then sent more than this.
+                self.outbox.wake |= self.requests.is_multiple_of(64);
+            } else if self.catch_up_at.is_some_and(|time| time <= dev.now()) {
+                let stale = self.memory.stale_spaces().next();
+                match stale {
+                    Some(space) => self.memory.begin(Target::Space(space)),
+                    None => self.catch_up_at = None,
+                }
+            } else {
+                return Ok(Served::Until(self.catch_up_at));
+            }
+        }
+        Ok(Served::More)
+    }
+}
+
+fn cost(request: Request) -> u32 {
+    match request {
+        Request::ResetChannels | Request::Bind { .. } | Request::Unbind { .. } => quota::TURN / 2,
+        Request::BindBar { .. } | Request::Playlist { .. } | Request::Doorbell { .. } => {
+            quota::STEP_COST
+        }
+        _ => 1,
+    }
+}

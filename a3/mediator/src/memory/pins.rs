@@ -1,0 +1,208 @@
+//! The pages of a guest's RAM that its tables name.
+//!
+//! A page is wanted, then granted by the device model, then mapped for the GPU. When no entry
+//! names it and the TLB has been flushed, it is unmapped and its grant is revoked.
+//!
+//! Invariant: only grants of the domain that dom0 named are mapped, and only a map that
+//! succeeded is undone.
+
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
+
+use gxen_gf100::mmu::{LAST_ADDRESS, PAGE};
+use gxen_protocol::{Event, GuestOrders};
+
+use crate::{GrantMap, Mapped, Platform};
+
+/// Pages in one hypercall, and in one step.
+const BATCH: usize = 384;
+
+#[derive(Clone, Copy)]
+struct Pin {
+    frame: u32,
+    /// Entries that name it.
+    users: u32,
+    handle: u32,
+    /// Its bus address >> 12, if it is mapped.
+    bus: u32,
+    mapped: bool,
+    /// Whether it is in the list of unused pins.
+    listed: bool,
+}
+
+impl Pin {
+    fn mapping(&self) -> Option<Mapped> {
+        self.mapped.then(|| Mapped { handle: self.handle, bus: u64::from(self.bus) * PAGE })
+    }
+}
+
+pub struct Pins {
+    domain: u16,
+    base: u32,
+    quota: usize,
+    /// Indexed by slot.
+    pins: Vec<Pin>,
+    slots: BTreeMap<u32, u32>,
+    /// Slots that need a grant.
+    wanted: Vec<u32>,
+    /// Slots whose grant has been asked for.
+    asked: Vec<u32>,
+    /// Slots that lost their last user at some time.
+    unused: Vec<u32>,
+    /// Slots that are unmapped and still granted.
+    revoked: Vec<u32>,
+    free: Vec<u32>,
+    mapped: u32,
+}
+
+impl Pins {
+    pub fn new(orders: &GuestOrders, quota: u32) -> Self {
+        Self {
+            domain: orders.guest,
+            base: orders.grant_base,
+            quota: orders.grant_count.min(quota) as usize,
+            pins: Vec::new(),
+            slots: BTreeMap::new(),
+            wanted: Vec::new(),
+            asked: Vec::new(),
+            unused: Vec::new(),
+            revoked: Vec::new(),
+            free: Vec::new(),
+            mapped: 0,
+        }
+    }
+
+    /// How many pages the GPU can reach.
+    pub fn mapped(&self) -> u32 {
+        self.mapped
+    }
+
+    /// Adds a user of a frame. False if that would exceed the quota.
+    pub fn acquire(&mut self, frame: u32) -> bool {
+        if let Some(pin) = self.slots.get(&frame).and_then(|s| self.pins.get_mut(*s as usize)) {
+            pin.users += 1;
+            return true;
+        }
+        let pin = Pin { frame, users: 1, handle: 0, bus: 0, mapped: false, listed: false };
+        let slot = self.free.pop().unwrap_or(self.pins.len() as u32);
+        match self.pins.get_mut(slot as usize) {
+            Some(place) => *place = pin,
+            None if (slot as usize) < self.quota => self.pins.push(pin),
+            None => return false,
+        }
+        self.slots.insert(frame, slot);
+        self.wanted.push(slot);
+        true
+    }
+
+    pub fn release(&mut self, frame: u32) {
+        let Some(&slot) = self.slots.get(&frame) else { return };
+        let Some(pin) = self.pins.get_mut(slot as usize) else { return };
+        pin.users = pin.users.saturating_sub(1);
+        if pin.users == 0 && !core::mem::replace(&mut pin.listed, true) {
+            self.unused.push(slot);
+        }
+    }
+
+    fn find(&self, frame: u32) -> Option<(u32, Mapped)> {
+        let slot = *self.slots.get(&frame)?;
+        Some((slot, self.pins.get(slot as usize)?.mapping()?))
+    }
+
+    pub fn bus(&self, frame: u32) -> Option<u64> {
+        self.find(frame).map(|(_, mapped)| mapped.bus)
+    }
+
+    pub fn read(
+        &self,
+        platform: &mut impl Platform,
+        frame: u32,
+        offset: u16,
+        into: &mut [u8],
+    ) -> Option<()> {
+        let (slot, _) = self.find(frame)?;
+        platform.read_grant(self.domain, self.base + slot, offset, into).then_some(())
+    }
+
+    /// Whether some page has yet to be granted or mapped.
+    pub fn incomplete(&self) -> bool {
+        !self.wanted.is_empty() || !self.asked.is_empty()
+    }
+
+    pub fn awaits_grants(&self) -> bool {
+        !self.asked.is_empty()
+    }
+
+    /// Asks for a batch of grants, as far as `send` has room.
+    pub fn ask(&mut self, mut send: impl FnMut(Event) -> bool) {
+        while let Some(&slot) = self.wanted.last()
+            && let Some(pin) = self.pins.get(slot as usize)
+            && self.asked.len() < BATCH
+            && send(Event::Grant { slot, frame: pin.frame })
+        {
+            self.asked.extend(self.wanted.pop());
+        }
+    }
+
+    /// Maps the grants that were asked for. False if Xen refused any.
+    pub fn map(&mut self, platform: &mut impl Platform) -> bool {
+        let grant = |slot: &u32| GrantMap { reference: self.base + slot, mapped: None };
+        let mut batch: Vec<_> = self.asked.iter().map(grant).collect();
+        platform.map_grants(self.domain, &mut batch);
+        let mut all = true;
+        for (slot, grant) in self.asked.drain(..).zip(batch) {
+            match (self.pins.get_mut(slot as usize), grant.mapped) {
+                (Some(pin), Some(Mapped { handle, bus })) if bus <= LAST_ADDRESS => {
+                    (pin.handle, pin.bus, pin.mapped) = (handle, (bus / PAGE) as u32, true);
+                    self.mapped += 1;
+                }
+                (_, beyond_reach) => {
+                    platform.unmap_grants(beyond_reach.as_slice());
+                    all = false;
+                }
+            }
+        }
+        all
+    }
+
+    /// Unmaps a batch of unused pages, which no TLB may hold. False if there were none.
+    pub fn unmap(&mut self, platform: &mut impl Platform) -> bool {
+        let (first, mut batch) = (self.unused.len().saturating_sub(BATCH), Vec::new());
+        let any = !self.unused.is_empty();
+        for slot in self.unused.drain(first..) {
+            let Some(pin) = self.pins.get_mut(slot as usize) else { continue };
+            pin.listed = false;
+            if pin.users == 0 {
+                batch.extend(pin.mapping());
+                pin.mapped = false;
+                self.slots.remove(&pin.frame);
+                self.revoked.push(slot);
+            }
+        }
+        if !batch.is_empty() {
+            platform.unmap_grants(&batch);
+            self.mapped -= batch.len() as u32;
+        }
+        any
+    }
+
+    /// Revokes the grants of unmapped pages. False if `send` had no room for them all.
+    pub fn revoke(&mut self, mut send: impl FnMut(Event) -> bool) -> bool {
+        while let Some(&slot) = self.revoked.last()
+            && send(Event::Revoke { slot })
+        {
+            self.free.extend(self.revoked.pop());
+        }
+        self.revoked.is_empty()
+    }
+
+    pub fn unmap_all(&mut self, platform: &mut impl Platform) {
+        for pins in core::mem::take(&mut self.pins).chunks(BATCH) {
+            let batch: Vec<_> = pins.iter().filter_map(Pin::mapping).collect();
+            if !batch.is_empty() {
+                platform.unmap_grants(&batch);
+            }
+        }
+        self.mapped = 0;
+    }
+}

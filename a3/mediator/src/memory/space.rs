@@ -1,0 +1,179 @@
+//! The shadow of one address space.
+
+use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
+
+use gxen_gf100::mmu::{DIRECTORY_ENTRIES, PAGE, PageSize, Pde, Pte, SPAN};
+use gxen_protocol::Reason;
+
+use super::arena::RESERVED_ENTRY;
+use super::table::{EMPTY, Table};
+use super::{Arena, Backing, GuestVram, Memory};
+use crate::gpu::Device;
+use crate::gpu::layout::VramAddr;
+use crate::{Platform, quota};
+
+const DIRECTORY_BYTES: u64 = DIRECTORY_ENTRIES as u64 * 8;
+
+/// A table's place: its directory entry, and which of that entry's two it is.
+pub type Place = (u32, PageSize);
+
+pub struct Shadow {
+    /// The guest's table, and its length.
+    source: (GuestVram, usize),
+    copy: Table,
+    address: VramAddr,
+}
+
+pub struct Space {
+    pub directory: VramAddr,
+    /// The guest's last valid address.
+    limit: u64,
+    users: u32,
+    /// Whether the guest has flushed since the last scan began.
+    pub stale: bool,
+    pub tables: BTreeMap<Place, Shadow>,
+}
+
+impl Shadow {
+    /// Copies the guest's table and compares it. A table outside its VRAM maps nothing.
+    pub fn scan(&mut self, dev: &mut Device<'_, impl Platform>, backing: &mut Backing) {
+        let bytes = backing.slice.read(dev, self.source.0, self.source.1);
+        self.copy.absorb(bytes.unwrap_or_default(), backing);
+    }
+
+    pub fn write(&mut self, dev: &mut Device<'_, impl Platform>, backing: &Backing) -> bool {
+        self.copy.write(dev, self.address, |entry| backing.translate(entry).unwrap_or_default())
+    }
+
+    fn free(mut self, size: PageSize, backing: &mut Backing, arena: &mut Arena) {
+        self.copy.absorb(&[], backing);
+        arena.give_table(self.address, size.table_bytes());
+    }
+}
+
+impl Space {
+    /// The guest's entry for the small page at this address.
+    pub fn lookup(&self, address: u64) -> Option<Pte> {
+        let index = u32::try_from(address / SPAN).ok()?;
+        PageSize::BOTH.into_iter().find_map(|size| {
+            let table = &self.tables.get(&(index, size))?.copy;
+            let mut entry = table.entry((address % SPAN / size.bytes()) as usize)?;
+            entry.set_frame(entry.frame() + (address % size.bytes() / PAGE) as u32);
+            Some(entry)
+        })
+    }
+
+    fn write_entry(&self, dev: &mut Device<'_, impl Platform>, index: u32) {
+        let tables = self.tables.range((index, PageSize::Big)..=(index, PageSize::Small));
+        let entry = tables.fold(Pde(0), |pde, ((_, size), table)| pde.with(*size, table.address.0));
+        dev.store_all(self.directory + u64::from(index) * 8, [entry.0]);
+    }
+
+    /// The tables that the guest's directory has now, cut to its limit.
+    fn read_directory(
+        &self,
+        dev: &mut Device<'_, impl Platform>,
+        source: GuestVram,
+        backing: &mut Backing,
+    ) -> BTreeMap<Place, (GuestVram, usize)> {
+        let entries = (self.limit / SPAN + 1).min(RESERVED_ENTRY.into());
+        let bytes = backing.slice.read(dev, source, entries as usize * 8).unwrap_or_default();
+        let pages = (0..).step_by(EMPTY.len()).zip(bytes.as_chunks().0.chunks(EMPTY.len()));
+        let used = pages.filter(|(_, page)| !EMPTY.as_flattened().starts_with(page.as_flattened()));
+        let mut found = BTreeMap::new();
+        for (index, entry) in used.flat_map(|(first, page)| (first..).zip(page)) {
+            let entry = Pde(u64::from_le_bytes(*entry));
+            for size in PageSize::BOTH.into_iter().filter(|_| entry.0 != 0) {
+                let Some((address, bytes)) = entry.table(size) else { continue };
+                if found.len() == quota::TABLES {
+                    backing.refused = Some(Reason::TableQuota);
+                    return found;
+                }
+                let pages = (self.limit - u64::from(index) * SPAN) / size.bytes() + 1;
+                found.insert((index, size), (GuestVram(address), bytes.min(pages * 8) as usize));
+            }
+        }
+        found
+    }
+
+    /// Adds and removes shadow tables to match the guest's directory. True if it added any.
+    pub fn scan_directory(
+        &mut self,
+        dev: &mut Device<'_, impl Platform>,
+        source: GuestVram,
+        backing: &mut Backing,
+        arena: &mut Arena,
+    ) -> bool {
+        let found = self.read_directory(dev, source, backing);
+        let gone: Vec<_> = self.tables.extract_if(.., |at, _| !found.contains_key(at)).collect();
+        if !gone.is_empty() {
+            gone.iter().for_each(|((index, _), _)| self.write_entry(dev, *index));
+            dev.flush_tlb(self.directory);
+            gone.into_iter().for_each(|((_, size), table)| table.free(size, backing, arena));
+        }
+        let mut added = false;
+        for (place @ (index, size), source) in found {
+            if let Some(table) = self.tables.get_mut(&place) {
+                table.source = source;
+            } else if let Some(address) = arena.take_table(dev, size.table_bytes()) {
+                let copy = Table::new(size, (SPAN / size.bytes()) as usize);
+                self.tables.insert(place, Shadow { source, copy, address });
+                self.write_entry(dev, index);
+                added = true;
+            } else {
+                backing.refused = Some(Reason::TableQuota);
+            }
+        }
+        added
+    }
+}
+
+impl Memory {
+    /// Adds a channel to the space with this directory, and returns its shadow directory.
+    pub fn join(
+        &mut self,
+        dev: &mut Device<'_, impl Platform>,
+        source: GuestVram,
+        limit: u64,
+    ) -> Option<VramAddr> {
+        if let Some(space) = self.spaces.get_mut(&source) {
+            (space.users, space.limit, space.stale) = (space.users + 1, limit, true);
+            return Some(space.directory);
+        }
+        let directory = self.arena.take_table(dev, DIRECTORY_BYTES)?;
+        let reserved = Pde(0).with(PageSize::Small, self.arena.reserved_table().0);
+        dev.store_all(directory + u64::from(RESERVED_ENTRY) * 8, [reserved.0]);
+        let tables = BTreeMap::new();
+        self.spaces.insert(source, Space { directory, limit, users: 1, stale: true, tables });
+        Some(directory)
+    }
+
+    /// Removes a channel, which is off the GPU, from its space. The last takes the space with it.
+    pub fn leave(&mut self, dev: &mut Device<'_, impl Platform>, source: GuestVram) {
+        let Some(space) = self.spaces.get_mut(&source) else { return };
+        space.users -= 1;
+        if space.users > 0 {
+            return;
+        }
+        let Some(space) = self.spaces.remove(&source) else { return };
+        dev.flush_tlb(space.directory);
+        for ((_, size), table) in space.tables {
+            table.free(size, &mut self.backing, &mut self.arena);
+        }
+        self.arena.give_table(space.directory, DIRECTORY_BYTES);
+        self.begin_release();
+    }
+
+    /// Notes a flush of one directory, or of all.
+    pub fn mark_stale(&mut self, directory: Option<GuestVram>) {
+        let named = |source: &GuestVram| directory.is_none_or(|it| it == *source);
+        self.spaces.iter_mut().filter(|(it, _)| named(it)).for_each(|(_, it)| it.stale = true);
+        self.apertures.mark_stale(directory);
+    }
+
+    /// The spaces that have been flushed since they were last scanned.
+    pub fn stale_spaces(&self) -> impl Iterator<Item = GuestVram> {
+        self.spaces.iter().filter(|(_, space)| space.stale).map(|(source, _)| *source)
+    }
+}

@@ -1,0 +1,140 @@
+//! A3's copy of one guest page table, against which the next copy is compared.
+//!
+//! Invariant: every valid entry of the copy was accepted, and each that names RAM holds a pin.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::ops::Range;
+
+use gxen_gf100::mmu::{PAGE, PageSize, Pte};
+use gxen_protocol::Reason;
+
+use super::{Backing, GuestVram};
+use crate::Platform;
+use crate::gpu::Device;
+use crate::gpu::layout::VramAddr;
+
+const PER_PAGE: usize = PAGE as usize / 8;
+type Entries = [[u8; 8]; PER_PAGE];
+pub static EMPTY: Entries = [[0; 8]; PER_PAGE];
+
+/// One page of a table.
+#[derive(Default)]
+struct Piece {
+    /// None while it is all zeros, as most are.
+    entries: Option<Box<Entries>>,
+    /// The entries that the shadow does not have yet.
+    unwritten: Range<u16>,
+}
+
+impl Piece {
+    fn entry(&self, index: usize) -> Pte {
+        let entry = self.entries.as_ref().and_then(|entries| entries.get(index));
+        Pte(entry.map_or(0, |bytes| u64::from_le_bytes(*bytes)))
+    }
+}
+
+pub struct Table {
+    size: PageSize,
+    pieces: Vec<Piece>,
+}
+
+fn names_ram(entry: Pte) -> bool {
+    entry.valid() && entry.aperture() != Pte::VRAM
+}
+
+/// Whether a valid entry is one that a guest may have.
+fn well_formed(entry: Pte, size: PageSize, backing: &Backing) -> bool {
+    let place = match entry.aperture() {
+        Pte::VRAM => {
+            entry.address().is_multiple_of(size.bytes())
+                && backing.slice.to_host(GuestVram(entry.address())).is_some()
+        }
+        Pte::COHERENT | Pte::NONCOHERENT => size == PageSize::Small,
+        _ => false,
+    };
+    place && entry.uncompressed_kind().is_some()
+}
+
+impl Table {
+    pub fn new(size: PageSize, entries: usize) -> Self {
+        Self { size, pieces: (0..entries.div_ceil(PER_PAGE)).map(|_| Piece::default()).collect() }
+    }
+
+    /// The guest's entry, if it is valid.
+    pub fn entry(&self, index: usize) -> Option<Pte> {
+        Some(self.pieces.get(index / PER_PAGE)?.entry(index % PER_PAGE)).filter(Pte::valid)
+    }
+
+    /// Makes the copy match `bytes`, which count as zeros where they end.
+    pub fn absorb(&mut self, bytes: &[u8], backing: &mut Backing) {
+        let mut pages = bytes.as_chunks().0.chunks(PER_PAGE);
+        for piece in &mut self.pieces {
+            let (new, old) = (pages.next().unwrap_or_default(), piece.entries.as_deref());
+            let (head, tail) = old.unwrap_or(&EMPTY).split_at(new.len());
+            let same = head.as_flattened() == new.as_flattened()
+                && (old.is_none() || tail.iter().all(|entry| *entry == [0; 8]));
+            if !same {
+                absorb_piece(piece, new, self.size, backing);
+            }
+        }
+    }
+
+    /// Queues the writes that bring the shadow at `shadow` up to date. False if it was.
+    pub fn write(
+        &mut self,
+        dev: &mut Device<'_, impl Platform>,
+        shadow: VramAddr,
+        translate: impl Fn(Pte) -> Pte,
+    ) -> bool {
+        let mut any = false;
+        for (start, piece) in (0..).step_by(PAGE as usize).zip(&mut self.pieces) {
+            let range = core::mem::take(&mut piece.unwritten);
+            if !range.is_empty() {
+                let at = shadow + start + u64::from(range.start) * 8;
+                dev.store_all(at, range.map(|index| translate(piece.entry(index.into())).0));
+                any = true;
+            }
+        }
+        any
+    }
+}
+
+fn absorb_piece(piece: &mut Piece, new: &[[u8; 8]], size: PageSize, backing: &mut Backing) {
+    for index in 0..PER_PAGE {
+        let old = piece.entry(index);
+        let mut new = Pte(new.get(index).map_or(0, |bytes| u64::from_le_bytes(*bytes)));
+        if new == old {
+            continue;
+        }
+        // An entry that is refused is kept as zero, so the next scan tries it again.
+        if !new.valid() || !well_formed(new, size, backing) {
+            new = Pte(0);
+        } else if piece.entries.is_none() && backing.spare_pages == 0 {
+            (backing.refused, new) = (Some(Reason::TableQuota), Pte(0));
+        } else if names_ram(new) && !backing.pins.acquire(new.frame()) {
+            (backing.refused, new) = (Some(Reason::PinQuota), Pte(0));
+        }
+        if new == old {
+            continue;
+        }
+        if names_ram(old) {
+            backing.pins.release(old.frame());
+        }
+        let entries = piece.entries.get_or_insert_with(|| {
+            backing.spare_pages -= 1;
+            Box::new(EMPTY)
+        });
+        if let Some(entry) = entries.get_mut(index) {
+            *entry = new.0.to_le_bytes();
+        }
+        let (index, range) = (index as u16, &mut piece.unwritten);
+        *range = match Range::is_empty(range) {
+            true => index..index + 1,
+            false => range.start.min(index)..range.end.max(index + 1),
+        };
+    }
+    if piece.entries.take_if(|entries| **entries == EMPTY).is_some() {
+        backing.spare_pages += 1;
+    }
+}

@@ -1,0 +1,25 @@
+//! What one guest can make A3 hold or do. Two more quotas, on pinned pages and on pages of
+//! page tables, are in [`Options`](gxen_protocol::Options).
+
+/// Channels bound at once.
+pub const CHANNELS: usize = 64;
+/// Entries in a channel's GPFIFO, and so its queued work.
+pub const RING_ENTRIES: u32 = 1024;
+/// VRAM for shadow directories and tables. An address space starts at 328 KiB.
+pub const SHADOW_BYTES: u64 = 16 << 20;
+/// Shadow tables in one address space.
+pub const TABLES: usize = 256;
+/// Work in one turn. A request costs 1, and a step that uses the copy engine [`STEP_COST`].
+pub const TURN: u32 = 64;
+/// See [`TURN`].
+pub const STEP_COST: u32 = 8;
+/// Signals in [`SIGNAL_WINDOW_NS`]. One that brings nothing new counts [`EMPTY_SIGNAL`] times.
+pub const SIGNALS: u32 = 2048;
+/// See [`SIGNALS`].
+pub const EMPTY_SIGNAL: u32 = 32;
+/// See [`SIGNALS`].
+pub const SIGNAL_WINDOW_NS: u64 = 10_000_000;
+/// Log lines in [`LOG_WINDOW_NS`].
+pub const LOG_LINES: u32 = 10;
+/// See [`LOG_LINES`].
+pub const LOG_WINDOW_NS: u64 = 10_000_000_000;
