@@ -39,6 +39,8 @@ pub enum Error {
     BadValue,
     /// The request does not fit in a packet.
     TooLong,
+    /// Every [`Token`] is in use.
+    TooManyWatches,
     /// Xenstored did not answer in time. The request may yet take effect.
     TimedOut,
     /// Xenstored broke the wire format.
@@ -58,6 +60,7 @@ impl Display for Error {
             Self::Refused(name) => write!(f, "xenstored refused with {name}"),
             Self::BadValue => f.write_str("the value is malformed"),
             Self::TooLong => f.write_str("the request is too long for xenstore"),
+            Self::TooManyWatches => f.write_str("there are too many watches"),
             Self::TimedOut => f.write_str("xenstored did not answer in time"),
             Self::Corrupt => f.write_str("xenstored sent a malformed packet"),
         }

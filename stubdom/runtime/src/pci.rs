@@ -12,7 +12,7 @@ use crate::event::Port;
 use crate::store::Store;
 use crate::sys::xen;
 use crate::time::{self, MILLISECOND, SECOND};
-use crate::{Error, Mfn, PAGE_BYTES, SharedPages, grant};
+use crate::{Error, IoMemory, Mfn, PAGE_BYTES, SharedPages, grant};
 
 const FRONTEND: &str = "device/pci/0";
 /// The version of `pciif.h`.
@@ -54,6 +54,16 @@ pub struct Bar {
     pub pages: usize,
 }
 
+impl Bar {
+    /// Maps the BAR's first `bytes`.
+    pub fn map(self, bytes: usize) -> Result<IoMemory, Error> {
+        match bytes.div_ceil(PAGE_BYTES) {
+            pages if pages <= self.pages => IoMemory::map(self.first, pages),
+            _ => Err(Error::Pci("one of the device's BARs is too small")),
+        }
+    }
+}
+
 /// The passed-through function.
 pub struct Device {
     page: &'static [AtomicU32],
@@ -90,8 +100,7 @@ impl Device {
         Ok(Self { page: PAGE.words(), port, address })
     }
 
-    /// Reads a word of configuration space.
-    pub fn read_config(&self, offset: u32) -> Result<u32, Error> {
+    fn read_config(&self, offset: u32) -> Result<u32, Error> {
         self.call("read configuration space", Op::Read, [offset, 4, 0])
     }
 
@@ -109,22 +118,17 @@ impl Device {
         decode_bar(low, high).ok_or(Error::Pci("the device lacks a memory BAR that it must have"))
     }
 
-    /// Makes the device answer at its BARs, and lets it reach memory if `master`. MSI needs that.
-    pub fn enable(&self, master: bool) -> Result<(), Error> {
-        let command = COMMAND_MEMORY | if master { COMMAND_MASTER } else { 0 };
-        self.call("enable the device", Op::Write, [COMMAND, 2, command]).map(drop)
-    }
-
-    /// Switches the device to MSI.
-    pub fn enable_msi(&self) -> Result<Interrupt, Error> {
+    /// Makes the device answer at its BARs, lets it reach memory, and switches it to MSI.
+    pub fn start(&self) -> Result<Interrupt, Error> {
+        self.call("enable the device", Op::Write, [COMMAND, 2, COMMAND_MEMORY | COMMAND_MASTER])?;
         let pirq = self.call("enable MSI", Op::EnableMsi, [0; 3])?;
         Ok(Interrupt { port: Port::bind_interrupt(pirq)?, pirq })
     }
 
     /// Stops the device's interrupts and its access to memory.
-    pub fn quiesce(&self, interrupt: Interrupt) -> Result<(), Error> {
+    pub fn stop(&self, interrupt: Interrupt) -> Result<(), Error> {
         drop(interrupt);
-        self.enable(false)?;
+        self.call("end bus mastering", Op::Write, [COMMAND, 2, COMMAND_MEMORY])?;
         self.call("disable MSI", Op::DisableMsi, [0; 3]).map(drop)
     }
 

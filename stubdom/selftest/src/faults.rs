@@ -35,8 +35,8 @@ pub fn cause(name: &str, boot: &Boot) -> Result<(), Error> {
 
 fn write(target: *const u8) {
     log::info!("target {:#x}", target.addr());
-    // SAFETY: the page is not writable, so the domain ends here. If it is, the byte is unchanged.
-    unsafe { asm!("or byte ptr [{}], 0", in(reg) target) };
+    // SAFETY: the page is not writable, so the domain ends here.
+    unsafe { asm!("mov byte ptr [{}], 0", in(reg) target) };
 }
 
 fn execute(target: *const u8) {

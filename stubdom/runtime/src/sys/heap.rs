@@ -34,7 +34,7 @@ unsafe impl GlobalAlloc for Heap {
 #[cfg_attr(panic = "abort", global_allocator)]
 static HEAP: Heap = Heap(TalcCell::new(Manual));
 
-/// Makes a heap of the domain's spare memory. Map large windows first: their tables come from it.
+/// Makes a heap of the domain's spare memory. About 32 MiB of other memory can be mapped afterwards.
 pub fn init() -> Result<(), Error> {
     let spare = paging::take_spare()?;
     // SAFETY: the memory is mapped, and nothing else will use it.

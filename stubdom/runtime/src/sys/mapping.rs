@@ -153,7 +153,7 @@ impl Word for u64 {}
 
 impl IoMemory {
     /// Maps I/O memory that the domain has permission for.
-    pub fn map(Mfn(first): Mfn, pages: usize) -> Result<Self, Error> {
+    pub(crate) fn map(Mfn(first): Mfn, pages: usize) -> Result<Self, Error> {
         let mapping = Mapping::frames(Frames::Machine(DOMID_IO), pages, |window, owner| {
             // SAFETY: the window is new, and Xen maps no RAM in the name of `DOMID_IO`.
             unsafe { window.map(owner, first.., Kind::Device) }

@@ -19,7 +19,7 @@ const ENTRIES: usize = 512;
 /// Pages in the address space.
 const PAGES: usize = ENTRIES * ENTRIES;
 /// Frames that the heap leaves for the page tables of later windows, 2 MiB each.
-const TABLES_AFTER_HEAP: usize = 8;
+const TABLES_AFTER_HEAP: usize = 16;
 /// Windows that can be open at once.
 const MAX_WINDOWS: usize = 512;
 /// Entries changed by one hypercall.

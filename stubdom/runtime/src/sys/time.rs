@@ -21,7 +21,9 @@ pub fn now() -> u64 {
             _mm_lfence();
             _rdtsc()
         };
-        let ticks = counter.saturating_sub(vcpu.tsc_timestamp.load(Acquire));
+        // An emulated counter starts at 0 with the domain, so its first timestamp may be negative.
+        let ticks = counter.wrapping_sub(vcpu.tsc_timestamp.load(Acquire)).cast_signed();
+        let ticks = ticks.max(0).cast_unsigned();
         let elapsed = scale(ticks, vcpu.tsc_multiplier.load(Acquire), vcpu.tsc_shift.load(Acquire));
         let time = vcpu.system_time.load(Acquire).wrapping_add(elapsed);
         if version.is_multiple_of(2) && version == vcpu.time_version.load(Acquire) {
