@@ -92,14 +92,16 @@ pub const CASES: &[Case] = &[
             [a.count_ones(), lowest, highest_bit(b), highest_bit(magnitude)]
         },
     ),
+    // Mesa 25.0 drops an `& 63` from the distance of a 64-bit shift, so none is used.
     Case::new(
         "64-bit integers",
         "uint64_t x = packUint2x32(uvec2(a, b)), y = packUint2x32(uvec2(b, a ^ (b & 1u)));
-         uint64_t pick = int64_t(x) < int64_t(y) ? x - y : max(x, y) >> (a & 63u);
+         uint64_t pick = int64_t(x) < int64_t(y) ? x - y : max(x, y) >> (a >> 26);
          return uvec4(unpackUint2x32(x * y + x), unpackUint2x32(pick));",
         |Thread { a, b, .. }| {
             let (x, y) = (join(a, b), join(b, a ^ (b & 1)));
-            let pick = if (x as i64) < y as i64 { x.wrapping_sub(y) } else { x.max(y) >> (a & 63) };
+            let pick =
+                if (x as i64) < y as i64 { x.wrapping_sub(y) } else { x.max(y) >> (a >> 26) };
             halves(x.wrapping_mul(y).wrapping_add(x), pick)
         },
     ),
