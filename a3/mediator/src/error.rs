@@ -1,4 +1,4 @@
-//! Why A3 cannot start, or cannot take a guest.
+//! Why A3 cannot start, or cannot carry out an order.
 
 use core::fmt;
 
@@ -91,3 +91,35 @@ impl fmt::Display for Refusal {
 }
 
 impl core::error::Error for Refusal {}
+
+/// Why saved state could not be read or written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TransferError {
+    /// No guest has this link.
+    NoGuest,
+    /// The guest's driver still has channels bound.
+    NotSuspended,
+    /// The bytes do not follow those before them.
+    Offset {
+        /// Where the next bytes start.
+        expected: u64,
+    },
+    /// The state has more channels than a guest may.
+    TooLong,
+    /// The GPU is not answering.
+    GpuLost,
+}
+
+impl fmt::Display for TransferError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoGuest => f.write_str("no such guest"),
+            Self::NotSuspended => f.write_str("the guest's driver has not suspended its channels"),
+            Self::Offset { expected } => write!(f, "the next bytes start at {expected}"),
+            Self::TooLong => f.write_str("the state has too many channels"),
+            Self::GpuLost => Refusal::GpuLost.fmt(f),
+        }
+    }
+}
+
+impl core::error::Error for TransferError {}

@@ -24,6 +24,6 @@ mod platform;
 pub mod quota;
 mod schedule;
 
-pub use error::{Refusal, StartError};
+pub use error::{Refusal, StartError, TransferError};
 pub use mediator::Mediator;
 pub use platform::{Broken, DMA_PAGES, GrantMap, LinkId, Mapped, Platform};

@@ -13,7 +13,7 @@ use crate::gpu::layout::{self, MIB, VramAddr};
 use crate::guest::{Guest, Served};
 use crate::memory::{Arena, ArenaPlan, FreeVram, Memory};
 use crate::schedule::{Guests, Scheduler};
-use crate::{LinkId, Platform, Refusal, StartError};
+use crate::{LinkId, Platform, Refusal, StartError, TransferError};
 
 /// How long to leave a GPU that could not be initialised before trying again.
 const RESTART_NS: u64 = 5_000_000_000;
@@ -172,6 +172,34 @@ impl Mediator {
             self.detach(platform, link);
         }
         self.gpu.on(platform).quiet();
+    }
+
+    /// Reads the state that a suspended guest's driver could not save, from `offset` on.
+    /// Returns how many bytes it read, which is 0 only at the end.
+    pub fn export(
+        &mut self,
+        platform: &mut impl Platform,
+        link: LinkId,
+        offset: u64,
+        into: &mut [u8],
+    ) -> Result<usize, TransferError> {
+        let guest = self.guests.get_mut(&link).ok_or(TransferError::NoGuest)?;
+        let count = guest.export(&mut self.gpu.on(platform), offset, into)?;
+        self.gpu.stuck.map_or(Ok(count), |_| Err(TransferError::GpuLost))
+    }
+
+    /// Gives such state, piece by piece and in order, to a guest that has yet to resume.
+    /// It must come from an A3 with the same profile.
+    pub fn import(
+        &mut self,
+        platform: &mut impl Platform,
+        link: LinkId,
+        offset: u64,
+        bytes: &[u8],
+    ) -> Result<(), TransferError> {
+        let guest = self.guests.get_mut(&link).ok_or(TransferError::NoGuest)?;
+        guest.import(&mut self.gpu.on(platform), offset, bytes)?;
+        self.gpu.stuck.map_or(Ok(()), |_| Err(TransferError::GpuLost))
     }
 
     /// Changes how guests share the GPU.

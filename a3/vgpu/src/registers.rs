@@ -226,11 +226,12 @@ impl Vgpu {
             return;
         }
         *entry = Channel { binding: value, state: 0, put: 0 };
+        self.interrupts.forget(channel);
+        // A3 marks the instance block, which the guest must not have reused by then.
         let (request, wait) = match entry.bound() {
-            true => (Request::Bind { channel, instance: entry.instance() }, false),
+            true => (Request::Bind { channel, instance: entry.instance() }, true),
             false => (Request::Unbind { channel }, self.link.busy()),
         };
         self.request(host, request, wait);
-        self.interrupts.forget(channel);
     }
 }

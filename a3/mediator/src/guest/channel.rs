@@ -9,14 +9,20 @@ use gxen_gf100::channel::{ENTRY_PRIVILEGED, instance};
 use gxen_gf100::mmu::{LAST_ADDRESS, PAGE};
 use gxen_protocol::Reason;
 
+use super::parked::{Note, Parked};
 use crate::gpu::{Device, Progress, RealId};
 use crate::memory::{ChannelMemory, GuestVram, Memory};
 use crate::{Platform, quota};
+
+/// A word of the guest's instance block that A3 sets when it first binds the channel, as the GPU
+/// would in saving its state there. A driver clears the block for a new channel.
+const USED_MARK: usize = 0x18;
 
 /// Why a channel cannot be bound or fed.
 #[derive(Clone, Copy, Debug)]
 pub enum BadChannel {
     Instance(GuestVram),
+    Forgotten(GuestVram),
     Ring { entries: u64 },
     Put { put: u32, entries: u32 },
     Unmapped { address: u64 },
@@ -28,7 +34,7 @@ impl BadChannel {
         match self {
             Self::Quota(reason) => reason,
             Self::Unmapped { .. } => Reason::PageFault,
-            Self::Instance(_) | Self::Ring { .. } | Self::Put { .. } => Reason::BadChannel,
+            _ => Reason::BadChannel,
         }
     }
 }
@@ -37,6 +43,7 @@ impl fmt::Display for BadChannel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Instance(at) => write!(f, "no valid instance block at {:#x}", at.0),
+            Self::Forgotten(at) => write!(f, "the state of the channel at {:#x} is gone", at.0),
             Self::Ring { entries } => write!(f, "a ring of {entries} entries"),
             Self::Put { put, entries } => write!(f, "GP_PUT {put} in a ring of {entries}"),
             Self::Unmapped { address } => write!(f, "its ring at {address:#x} is not mapped"),
@@ -46,6 +53,8 @@ impl fmt::Display for BadChannel {
 }
 
 pub struct Channel {
+    /// The guest's instance block.
+    block: GuestVram,
     /// The guest's directory, which names its address space.
     pub space: GuestVram,
     pub memory: ChannelMemory,
@@ -76,6 +85,7 @@ impl Channel {
     pub fn new(
         dev: &mut Device<'_, impl Platform>,
         guest: &mut Memory,
+        parked: &mut Parked,
         block: GuestVram,
     ) -> Result<Self, BadChannel> {
         dev.flush_apertures();
@@ -83,43 +93,69 @@ impl Channel {
         let signed = instance::field(copy, instance::SIGNATURE) as u32 == instance::SIGNED;
         let space = instance::address_space(copy).filter(|_| signed);
         let (space, limit) = space.ok_or(BadChannel::Instance(block))?;
+        let resumed = instance::field(copy, USED_MARK) != 0;
         let ring = instance::field(copy, instance::RING);
         let (ring, order) = (ring & LAST_ADDRESS & !7, ring >> 48 & 0x1f);
         if 1 << order > u64::from(quota::RING_ENTRIES) {
             return Err(BadChannel::Ring { entries: 1 << order });
         }
 
+        let (memory, note) = if resumed {
+            parked.resume(dev, block).ok_or(BadChannel::Forgotten(block))?
+        } else {
+            let memory = parked.replace(&mut guest.arena, block);
+            (memory.ok_or(BadChannel::Quota(Reason::ChannelQuota))?, Note::default())
+        };
         let space = GuestVram(space);
-        let memory = guest.arena.take_channel(dev);
-        let memory = memory.ok_or(BadChannel::Quota(Reason::ChannelQuota))?;
         let Some(directory) = guest.join(dev, space, limit) else {
             guest.arena.give_channel(memory);
             return Err(BadChannel::Quota(Reason::TableQuota));
         };
-        let shadow = instance::build(&[
+        let fields = [
             (instance::USERD, memory.userd.0),
             (instance::RING, memory.ring_address | order << 48),
             (instance::DIRECTORY, directory.0),
             (instance::LIMIT, LAST_ADDRESS),
             (instance::GRAPH_CONTEXT, memory.context_address | instance::CONTEXT_VALID),
-        ]);
-        dev.store(memory.instance, &shadow);
+        ];
+        if resumed {
+            fields
+                .iter()
+                .for_each(|(at, value)| dev.store_all(memory.instance + *at as u64, [*value]));
+        } else {
+            memory.renew(dev);
+            dev.store(memory.instance, &instance::build(&fields));
+            if let Some(mark) = guest.backing.slice.to_host(GuestVram(block.0 + USED_MARK as u64)) {
+                dev.store_all(mark, [1]);
+            }
+        }
+        let [put, end, unfinished, entry, push, push_high] = note;
         Ok(Self {
+            block,
             space,
             memory,
             ring,
             entries: 1 << order,
             runnable: false,
-            put: 0,
+            put: (put % (1 << order)) as u32,
             unrung: false,
-            end: None,
-            unfinished: false,
+            end: end.checked_sub(1),
+            unfinished: unfinished != 0,
             id: None,
-            progress: Progress::default(),
-            push_high: 0,
+            progress: Progress { entry: entry as u32, push: push as u32 },
+            push_high: push_high as u32,
             moved: false,
             stalled: 0,
         })
+    }
+
+    /// Keeps a channel that is off the GPU, in case the guest binds it again.
+    pub fn park(self, dev: &mut Device<'_, impl Platform>, parked: &mut Parked) {
+        let Progress { entry, push } = self.progress;
+        let end = self.end.map_or(0, |end| end + 1);
+        let (put, high) = (self.put.into(), self.push_high.into());
+        let note = [put, end, self.unfinished.into(), entry.into(), push.into(), high];
+        parked.park(dev, self.block, self.memory, note);
     }
 
     /// Copies the guest's new entries, up to `put`, to A3's ring.

@@ -189,17 +189,27 @@ impl Guest {
 
     fn fault(&mut self, dev: &mut Device<'_, impl Platform>, channel: u8, what: (u8, u16, u64)) {
         let (unit, info, address) = what;
-        self.unbind(dev, channel);
+        self.unbind(dev, channel, false);
         self.killed |= 1 << channel;
         self.outbox.faults.push(Event::Fault { channel, unit, info, address });
     }
 
-    /// Ends a channel and frees what it held. True if the engine had to be reset.
-    pub(super) fn unbind(&mut self, dev: &mut Device<'_, impl Platform>, number: u8) -> bool {
+    /// Ends a channel and frees what it held, except its state if that is to be kept and is whole.
+    /// True if the engine had to be reset.
+    pub(super) fn unbind(
+        &mut self,
+        dev: &mut Device<'_, impl Platform>,
+        number: u8,
+        keep: bool,
+    ) -> bool {
         let Some(channel) = self.channels.remove(&number) else { return false };
         let forced = dev.evict(channel.memory.instance);
-        self.memory.arena.give_channel(channel.memory);
         self.memory.leave(dev, channel.space);
+        if keep && !forced {
+            channel.park(dev, &mut self.parked);
+        } else {
+            self.memory.arena.give_channel(channel.memory);
+        }
         self.note_finished();
         forced
     }
@@ -208,11 +218,14 @@ impl Guest {
     pub fn unbind_all(&mut self, dev: &mut Device<'_, impl Platform>, tell: bool) -> bool {
         let resets = dev.gpu.engine_resets;
         self.unlist(dev);
+        if tell {
+            self.parked.clear(&mut self.memory.arena);
+        }
         while let Some(&number) = self.channels.keys().next() {
             if tell {
                 self.kill(dev, number);
             } else {
-                self.unbind(dev, number);
+                self.unbind(dev, number, false);
             }
         }
         dev.gpu.engine_resets != resets

@@ -4,6 +4,7 @@ mod channel;
 mod channels;
 mod limits;
 mod outbox;
+mod parked;
 mod requests;
 mod serve;
 
@@ -15,6 +16,7 @@ use gxen_protocol::{GuestOrders, GuestState, Reason, Request};
 use self::channel::Channel;
 use self::limits::Window;
 pub use self::outbox::Outbox;
+use self::parked::Parked;
 pub use self::serve::Served;
 use crate::memory::Memory;
 use crate::schedule::Account;
@@ -28,6 +30,7 @@ pub struct Guest {
     pub outbox: Outbox,
     /// By the guest's own ids.
     channels: BTreeMap<u8, Channel>,
+    parked: Parked,
     /// The guest's playlist: a bit for each of its ids.
     playlist: u128,
     /// The ids whose channel A3 has killed since the guest last bound them.
@@ -64,6 +67,7 @@ impl Guest {
             account: Account::new(now),
             outbox: Outbox::new(link),
             channels: BTreeMap::new(),
+            parked: Parked::default(),
             playlist: 0,
             killed: 0,
             pending: None,
@@ -113,7 +117,8 @@ impl Guest {
             reason: self.reason,
             channels: self.channels.len() as u32,
             pinned_pages: self.memory.backing.pins.mapped(),
-            shadow_bytes: self.memory.arena.used_bytes(),
+            shadow_bytes: self.memory.arena.table_bytes()
+                + self.channels.len() as u64 * self.memory.arena.channel_bytes(),
             requests: self.requests,
             dropped_logs: self.dropped_logs,
             resets: self.orders.resets,

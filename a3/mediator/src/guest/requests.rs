@@ -49,7 +49,7 @@ impl Guest {
             }
             Request::Bind { channel, instance } => self.bind(dev, channel, instance),
             Request::Unbind { channel } => {
-                let forced = self.unbind(dev, channel);
+                let forced = self.unbind(dev, channel, true);
                 self.note_abandoned(dev, forced);
             }
             Request::Run { channel, runnable } => {
@@ -88,10 +88,11 @@ impl Guest {
     }
 
     fn bind(&mut self, dev: &mut Device<'_, impl Platform>, number: u8, instance: u32) {
-        let forced = self.unbind(dev, number);
+        let forced = self.unbind(dev, number, false);
         self.note_abandoned(dev, forced);
+        let block = GuestVram(u64::from(instance) * PAGE);
         self.killed &= !(1 << number);
-        match Channel::new(dev, &mut self.memory, GuestVram(u64::from(instance) * PAGE)) {
+        match Channel::new(dev, &mut self.memory, &mut self.parked, block) {
             Ok(channel) => drop(self.channels.insert(number, channel)),
             Err(error) => self.refuse(dev, number, error),
         }

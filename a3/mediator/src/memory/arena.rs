@@ -73,6 +73,17 @@ pub struct ChannelMemory {
     pub context_address: u64,
 }
 
+impl ChannelMemory {
+    /// Clears it, and gives it a golden context that names A3's mmio list.
+    pub fn renew(&self, dev: &mut Device<'_, impl Platform>) {
+        let profile = dev.gpu.profile;
+        let patches = profile.mmio_list([0; 3]).count() as u64;
+        dev.clear(self.instance, CONTEXT);
+        dev.store(self.instance + CONTEXT, profile.golden());
+        dev.store_all(self.instance + CONTEXT, [patches | (RESERVED + MMIO_LIST) >> 8 << 32]);
+    }
+}
+
 pub struct Arena {
     pub base: VramAddr,
     plan: ArenaPlan,
@@ -127,17 +138,16 @@ impl Arena {
         dev.finish();
     }
 
-    /// Memory for a new channel: cleared, with a golden context that names A3's mmio list.
-    pub fn take_channel(&mut self, dev: &mut Device<'_, impl Platform>) -> Option<ChannelMemory> {
+    /// Bytes of one channel's memory, which starts with its instance block.
+    pub fn channel_bytes(&self) -> u64 {
+        self.plan.channel_bytes
+    }
+
+    pub fn take_channel(&mut self) -> Option<ChannelMemory> {
         let (index, used) = self.channel_used.iter_mut().enumerate().find(|(_, used)| !**used)?;
         *used = true;
         let offset = self.plan.channels + index as u64 * self.plan.channel_bytes;
         let start = self.base + offset;
-        let profile = dev.gpu.profile;
-        let patches = profile.mmio_list([0; 3]).count() as u64;
-        dev.clear(start, CONTEXT);
-        dev.store(start + CONTEXT, profile.golden());
-        dev.store_all(start + CONTEXT, [patches | (RESERVED + MMIO_LIST) >> 8 << 32]);
         Some(ChannelMemory {
             index,
             instance: start,
@@ -178,8 +188,8 @@ impl Arena {
             .for_each(|u| *u = false);
     }
 
-    pub fn used_bytes(&self) -> u64 {
-        let count = |used: &[bool]| used.iter().filter(|used| **used).count() as u64;
-        count(&self.channel_used) * self.plan.channel_bytes + count(&self.unit_used) * UNIT
+    /// Bytes of shadow directories and tables.
+    pub fn table_bytes(&self) -> u64 {
+        self.unit_used.iter().filter(|used| **used).count() as u64 * UNIT
     }
 }
