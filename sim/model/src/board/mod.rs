@@ -55,6 +55,8 @@ impl Bar {
 const CHIP_ID: u32 = 0x0;
 const ENDIAN: u32 = 0x4;
 const PBDMA_ENABLE: u32 = 0x204;
+/// The fuse that grades the chip's speed.
+const SPEEDO: u32 = 0x2_12cc;
 const POSTED: u32 = 0x2_240c;
 const PARTITION_COUNT: u32 = 0x2_2438;
 const ENGINES_REMOVED: u32 = 0x2_2500;
@@ -96,6 +98,7 @@ impl Board {
             CHIP_ID => 0x0c0c_00a3,
             ENDIAN | PARTITIONS_REMOVED | BAR_FLUSH | L2_INVALIDATE | L2_FLUSH => 0,
             PBDMA_ENABLE => self.registers.get(register) & 7,
+            SPEEDO => 1600,
             POSTED => 1 << 1,
             PARTITION_COUNT => PARTITIONS,
             // No display, no video engines and no second copy engine.

@@ -8,6 +8,8 @@ const BIT: u16 = 0x100;
 const INFO: u16 = 0x140;
 const INIT: u16 = 0x180;
 const SCRIPTS: u16 = 0x1c0;
+const MEMORY: u16 = 0x1d0;
+const MEMORY_TYPES: u16 = 0x1e0;
 const DCB: u16 = 0x200;
 
 pub(super) fn image() -> Vec<u8> {
@@ -31,14 +33,19 @@ pub(super) fn image() -> Vec<u8> {
 
     // Version, header size, entry size and entry count; then the entries.
     put(BIT, b"\xff\xb8BIT\0");
-    put(BIT + 6, &[0, 1, 12, 6, 2]);
-    for (entry, id, length, table) in [(BIT + 12, b'i', 16, INFO), (BIT + 18, b'I', 14, INIT)] {
-        put(entry, &[id, 1, length, 0]);
+    put(BIT + 6, &[0, 1, 12, 6, 3]);
+    let tables = [(b'i', 1, 16, INFO), (b'I', 1, 14, INIT), (b'M', 2, 5, MEMORY)];
+    for (entry, (id, version, length, table)) in (BIT + 12..).step_by(6).zip(tables) {
+        put(entry, &[id, version, length, 0]);
         put(entry + 4, &table.to_le_bytes());
     }
     // Version 70.00.00.01.
     put(INFO, &[1, 0, 0, 0x70]);
     put(INIT, &SCRIPTS.to_le_bytes());
+    put(MEMORY + 3, &MEMORY_TYPES.to_le_bytes());
+    // Version, header size, entry size and entry count. The one entry says GDDR5.
+    put(MEMORY_TYPES, &[0x10, 7, 2, 1]);
+    put(MEMORY_TYPES + 7, &[3]);
 
     // Version, header size, entry count and entry size.
     put(DCB, &[0x40, 0x1b, 0, 8]);
