@@ -47,7 +47,7 @@ mmio_hole = {MMIO_HOLE_MIB}
 pci = ["{bdf}"]
 kernel = {kernel}
 ramdisk = {initramfs}
-cmdline = "console=hvc0 loglevel=5 panic=-1 iomem=relaxed {FILTER_OPTION}{bar0:#x} LD_LIBRARY_PATH={LIBRARIES} -- {GUEST_COMMAND}"
+cmdline = "console=hvc0 loglevel=5 panic=-1 pci=noearly iomem=relaxed {FILTER_OPTION}{bar0:#x} LD_LIBRARY_PATH={LIBRARIES} -- {GUEST_COMMAND}"
 on_reboot = "destroy"
 "#
         )
