@@ -11,7 +11,7 @@ use gxen_protocol::{DeviceOrders, GpuStatus, GuestOrders, keys};
 use super::gpu::Gpu;
 use super::link::{Link, orders_directory};
 use super::record::{Phase, Record};
-use super::{Host, key_of};
+use super::{Host, Image, STUB_SETTINGS, key_of};
 use crate::config::GuestConfig;
 use crate::config::units::show_size;
 use crate::config::vgpu::{Aperture, Vgpu};
@@ -20,7 +20,6 @@ use crate::error::{Error, Kind, Result};
 use crate::text::{self, cite};
 use crate::xen::{Blueprint, DomId, Edit, Uuid};
 
-const MODEL_IMAGE: &str = "gxen-dm";
 const MODEL_MEMORY_MIB: u32 = 8;
 const GRANTS_PER_FRAME: u32 = 512;
 const PAGE_BYTES: u64 = 4096;
@@ -34,7 +33,7 @@ impl Host {
         paused: bool,
     ) -> Result<DomId> {
         let name = config.name()?;
-        self.places.image(MODEL_IMAGE)?;
+        self.places.image(Image::MODEL)?;
         let _lock = self.begin()?;
         let uuid = config.uuid.unwrap_or_else(Uuid::random);
         self.require_unused(name, uuid)?;
@@ -178,10 +177,10 @@ impl Host {
 
     fn create_model(&mut self, record: &Record, guest: DomId) -> Result<DomId> {
         let text = [
-            statement("name", format!("{MODEL_IMAGE}-{guest}")),
+            statement("name", format!("{}-{guest}", Image::MODEL.name)),
             statement("uuid", record.model_uuid()),
-            statement("type", "pv"),
-            statement("kernel", self.places.image(MODEL_IMAGE)?.display()),
+            STUB_SETTINGS.into(),
+            statement("kernel", self.places.image(Image::MODEL)?.display()),
             statement("memory", MODEL_MEMORY_MIB),
         ];
         let origin = "the device model's xl file";

@@ -11,7 +11,7 @@ use gxen_protocol::{Options, Policy, keys};
 
 use super::link::{backends, orders_directory};
 use super::record::GUESTS;
-use super::{Host, Places, journal, key_of};
+use super::{Host, Image, Places, STUB_SETTINGS, journal, key_of};
 use crate::config::bdf::Bdf;
 use crate::config::units::MIB;
 use crate::config::xl::{Value, statement};
@@ -23,7 +23,7 @@ use crate::xen::{Blueprint, DomId, Domain, Edit, Uuid};
 pub const GPUS: &str = "/gxen/gpus";
 /// "gxen-a3", then room for the GPU's address in the last four bytes.
 const A3_UUID: u128 = 0x6778_656e_00a3_8000_8000_0000_0000_0000;
-const A3_NAME: &str = "gxen-a3";
+const A3_NAME: &str = Image::A3.name;
 const MAPS_PER_MAPTRACK_FRAME: u32 = 256;
 /// Replaying a profile is quick on a real board, and takes minutes under an emulator.
 const START_LIMIT: Duration = Duration::from_secs(600);
@@ -64,18 +64,17 @@ pub fn a3_file(places: &Places, gpu: Bdf, options: &Options) -> Result<Vec<u8>> 
     let memory = (A3_BASE_BYTES + u64::from(options.guests) * A3_GUEST_BYTES).div_ceil(MIB);
     // One more frame for each guest covers its ring.
     let maptrack_frames = options.guests * (MAX_PINNED_PAGES / MAPS_PER_MAPTRACK_FRAME + 1);
-    let device = Value::Atom(format!("{gpu},permissive=1,seize=1").into());
+    let device = Value::Atom(format!("{gpu},seize=1").into());
     Ok([
         format!("# A3 for the GPU at {gpu}. gxen knows it by its uuid.\n").into_bytes(),
         statement("name", if first { A3_NAME.into() } else { long_name(gpu) }),
         statement("uuid", a3_uuid(gpu)),
-        statement("type", "pv"),
-        statement("kernel", places.image(A3_NAME)?.display()),
+        STUB_SETTINGS.into(),
+        statement("kernel", places.image(Image::A3)?.display()),
         statement("ramdisk", places.profile(gpu).display()),
         statement("cmdline", options),
         Value::List(vec![device]).statement("pci"),
-        format!("memory = {memory}\nvcpus = 1\nmax_maptrack_frames = {maptrack_frames}\n")
-            .into_bytes(),
+        format!("memory = {memory}\nmax_maptrack_frames = {maptrack_frames}\n").into_bytes(),
     ]
     .concat())
 }

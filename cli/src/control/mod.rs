@@ -25,7 +25,7 @@ use std::time::{Duration, Instant};
 
 pub use gpu::a3_file;
 pub use journal::now;
-pub use places::Places;
+pub use places::{Image, Places};
 pub use survey::Depth;
 
 use crate::error::{Error, Result};
@@ -33,6 +33,9 @@ use crate::xen::{DomId, Domain, Life, Socket, Store, Toolstack, Uuid, Xl};
 
 /// Fires when any domain shuts down or is destroyed.
 const DOMAIN_ENDED: &str = "@releaseDomain";
+
+/// In the xl files of A3 and the device models. They read the clock often, so it must not trap.
+const STUB_SETTINGS: &str = "type = \"pv\"\nvcpus = 1\ntsc_mode = \"native\"\n";
 
 /// A Xen host, seen from dom0.
 pub struct Host {

@@ -12,6 +12,24 @@ use crate::error::{Error, Kind, Result};
 
 const PROFILE_SUFFIX: &str = ".profile";
 
+/// One of the two unikernels.
+#[derive(Clone, Copy)]
+pub struct Image {
+    /// The name of its file, and the start of its domains' names.
+    pub name: &'static str,
+    /// What the build script put into this binary; usually nothing.
+    carried: &'static [u8],
+}
+
+impl Image {
+    /// The driver domain.
+    pub const A3: Self =
+        Self { name: "gxen-a3", carried: include_bytes!(concat!(env!("OUT_DIR"), "/gxen-a3")) };
+    /// The device model.
+    pub const MODEL: Self =
+        Self { name: "gxen-dm", carried: include_bytes!(concat!(env!("OUT_DIR"), "/gxen-dm")) };
+}
+
 /// The directories that `gxen` uses.
 #[derive(Clone, Debug)]
 pub struct Places {
@@ -77,16 +95,46 @@ impl Places {
         gpus
     }
 
-    /// The file of the image `name`.
-    pub fn image(&self, name: &str) -> Result<PathBuf> {
-        let installed = self.images.join(name);
+    /// An image's file: the installed one, or else a copy of the one that this binary carries.
+    pub fn image(&self, image: Image) -> Result<PathBuf> {
+        let installed = self.images.join(image.name);
         if installed.is_file() {
             return Ok(installed);
         }
-        Err(Error::new(
-            Kind::Unavailable,
-            format!("the image {} is missing", installed.display()),
-            "install the gxen package, or run `cargo xtask images` and set GXEN_IMAGES=target/images",
-        ))
+        if image.carried.is_empty() {
+            let what = format!("the image {} is missing", installed.display());
+            let advice = "install the package, or run `cargo xtask images` and set GXEN_IMAGES=target/images";
+            return Err(Error::new(Kind::Unavailable, what, advice));
+        }
+        let directory = self.state.join("images");
+        let copy = directory.join(image.name);
+        if fs::read(&copy).ok().as_deref() != Some(image.carried) {
+            let draft = copy.with_added_extension(std::process::id().to_string());
+            fs::create_dir_all(directory)
+                .and_then(|()| fs::write(&draft, image.carried))
+                .and_then(|()| fs::rename(&draft, &copy))
+                .map_err(|error| Error::file("write", &copy, &error))?;
+        }
+        Ok(copy)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_installed_image_comes_before_a_carried_one() {
+        let files = tempfile::tempdir().unwrap();
+        let path = files.path();
+        let places = Places { run: path.into(), state: path.into(), images: path.into() };
+        let contents = |carried| {
+            places.image(Image { name: "a", carried }).map(|file| fs::read(file).unwrap())
+        };
+        assert_eq!(contents(b"").unwrap_err().kind, Kind::Unavailable);
+        assert_eq!(contents(b"old").unwrap(), b"old");
+        assert_eq!(contents(b"new").unwrap(), b"new");
+        fs::write(path.join("a"), "installed").unwrap();
+        assert_eq!(contents(b"new").unwrap(), b"installed");
     }
 }

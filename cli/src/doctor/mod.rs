@@ -7,7 +7,7 @@ mod checks;
 use serde_json::{Value, json};
 
 use crate::config::bdf::Bdf;
-use crate::control::Places;
+use crate::control::{Image, Places};
 use crate::error::{Error, Result};
 use crate::text::{self, printable};
 use crate::xen::pci::{self, Card};
@@ -44,8 +44,8 @@ fn gather(named: Option<Bdf>) -> Facts {
         pciback: pci::has_pciback(),
         cards: cards.into_iter().map(with_profile).collect(),
         images: places
-            .image("gxen-dm")
-            .and(places.image("gxen-a3"))
+            .image(Image::MODEL)
+            .and(places.image(Image::A3))
             .map(|a3| a3.with_file_name("")),
     }
 }
