@@ -95,3 +95,57 @@ impl Ram {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+
+    use super::*;
+
+    const PAGE: u64 = 4096;
+
+    /// A nameless file whose pages each start with their number.
+    fn numbered(name: &str, pages: u8) -> File {
+        let path = std::env::temp_dir().join(format!("gxen-ram-{}-{name}", std::process::id()));
+        let file = File::create_new(&path).unwrap();
+        std::fs::remove_file(path).unwrap();
+        file.set_len(u64::from(pages) * PAGE).unwrap();
+        (0..pages).for_each(|page| file.write_all_at(&[page], u64::from(page) * PAGE).unwrap());
+        file
+    }
+
+    fn byte(ram: &Ram, address: u64) -> Option<u8> {
+        let mut data = [0];
+        ram.read(address, &mut data).ok().map(|()| data[0])
+    }
+
+    #[test]
+    fn many_mappings_share_one_file() {
+        let (mut ram, file) = (Ram::default(), numbered("many", 4));
+        for page in 0..20_000 {
+            let backing = (file.try_clone().unwrap(), page % 4 * PAGE);
+            ram.map(page * PAGE, PAGE, backing, (true, true)).unwrap();
+        }
+        assert_eq!((ram.files.len(), byte(&ram, 19_999 * PAGE)), (1, Some(3)));
+        ram.unmap(0, u64::MAX);
+        assert!(ram.mappings.is_empty());
+    }
+
+    #[test]
+    fn an_unmap_cuts_through_a_mapping() {
+        let mut ram = Ram::default();
+        ram.map(PAGE, 3 * PAGE, (numbered("cut", 4), PAGE), (true, true)).unwrap();
+        ram.unmap(2 * PAGE, PAGE);
+        let seen = [0, 1, 2, 3, 4].map(|page| byte(&ram, page * PAGE));
+        assert_eq!(seen, [None, Some(1), None, Some(3), None]);
+        assert_eq!(ram.read(2 * PAGE - 1, &mut [0; 2]), Err(Refused));
+    }
+
+    #[test]
+    fn rights_and_the_end_of_the_file_are_kept() {
+        let (mut ram, file) = (Ram::default(), numbered("rights", 2));
+        ram.map(0, PAGE, (file.try_clone().unwrap(), PAGE), (true, false)).unwrap();
+        assert_eq!((ram.write(0, &[9]), byte(&ram, 0)), (Err(Refused), Some(1)));
+        assert!(ram.map(PAGE, 2 * PAGE, (file, PAGE), (true, true)).is_err());
+    }
+}

@@ -1,0 +1,9 @@
+//! The model, driven through its public interface as a driver would.
+
+mod board;
+mod channels;
+mod copy;
+mod graph;
+mod memory;
+mod noise;
+mod rig;
