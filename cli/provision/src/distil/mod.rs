@@ -92,7 +92,7 @@ pub fn distil(recording: &Recording) -> Result<Vec<u8>, Error> {
         scratch_bytes: scratch.bytes,
         buffers: context.buffers(board)?,
         steps: [
-            stages::post(post),
+            stages::post(post, &scratch),
             stages::board(before_graph, &scratch),
             stages::copy(rest)?,
             stages::graph(graph, &scratch, context.image.len()),

@@ -35,7 +35,7 @@ pub fn split_graph(accesses: &[Access]) -> Result<(&[Access], &[Access]), Error>
 
 /// The VBIOS's scripts are opaque, so every access is kept, and none comes sooner than it did.
 /// A register that was read again and again until it changed becomes a wait for that change.
-pub fn post(accesses: &[Access]) -> Vec<Step> {
+pub fn post(accesses: &[Access], scratch: &Scratch) -> Vec<Step> {
     let is_clock = |a: &Access| a.kind == Kind::Read && TIMER_TIME.contains(&a.register);
     let accesses: Vec<Access> = accesses.iter().copied().filter(|a| !is_clock(a)).collect();
     let mut steps = Vec::new();
@@ -51,7 +51,7 @@ pub fn post(accesses: &[Access]) -> Vec<Step> {
         steps.push(match kind {
             Kind::Read if changed == 0 => Step::Read { register },
             Kind::Read => Step::Settle { register, mask: changed, value: value & changed },
-            Kind::Write => Step::Write { register, value },
+            Kind::Write => scratch.write(register, value),
             Kind::ReadByte => Step::ReadByte { register },
             Kind::WriteByte => Step::WriteByte { register, value: value as u8 },
         });

@@ -13,6 +13,7 @@ fn recording() -> Recording {
         w(0x140, 0),
         at(10, r(0x2_240c, 2)),
         at(10, Access { kind: Kind::WriteByte, ..w(0x60_13d4, 0x3f) }),
+        at(10, w(0x10_0c10, 0xabc)),
         at(10, w(0x13_7000, 1)),
         at(20, r(0x9400, 1)),
         at(1_500_010, r(0x13_7000, 0x1)),
@@ -75,6 +76,7 @@ fn enables(mask: u32, value: u32) -> Step {
 fn the_post_keeps_its_pace_and_its_waits() {
     let expected = [
         Step::WriteByte { register: 0x60_13d4, value: 0x3f },
+        Step::WriteFlushPage { register: 0x10_0c10 },
         write(0x13_7000, 1),
         Step::Delay { microseconds: 1_000_000 },
         Step::Delay { microseconds: 500_000 },

@@ -16,8 +16,8 @@ use crate::pci::hex;
 pub const FILTER_OPTION: &str = "mmiotrace.filter_offset=";
 
 const TRACING: &str = "/sys/kernel/tracing";
-/// Room for about 600,000 accesses.
-const BUFFER_KIB: &str = "32768";
+/// Room for about 300,000 accesses.
+const BUFFER_KIB: &str = "16384";
 
 /// Whether the kernel was told to trace the mapping at this address.
 pub fn covers(address: u64) -> Result<bool> {

@@ -14,7 +14,13 @@ use crate::GUEST_COMMAND;
 use crate::error::{Doing, Error};
 use crate::guest::FILTER_OPTION;
 
-const MEMORY_MIB: u32 = 384;
+/// Memory besides the initramfs. Each page costs time to map for the GPU, and again to unmap.
+const MEMORY_MIB: u64 = 160;
+/// The guest runs one program, once, so the kernel need not harden or test itself.
+/// Each option has a value or a dot, since a kernel passes other unknown words on to init.
+const QUICK_BOOT: &str = "pci=noearly mitigations=off rodata=off init_on_alloc=0 \
+    cryptomgr.notests no_timer_check=1 nowatchdog=1 audit=0 lsm=capability \
+    initcall_blacklist=jent_mod_init,trace_eval_init";
 /// The room below 4 GiB in which the guest's firmware places BARs.
 const MMIO_HOLE_MIB: u64 = 1024;
 
@@ -23,6 +29,7 @@ pub struct Plan<'a> {
     pub bdf: &'a str,
     pub kernel: &'a Path,
     pub initramfs: &'a Path,
+    pub initramfs_bytes: u64,
     /// Where the guest will see BAR0.
     pub bar0: u64,
 }
@@ -36,10 +43,16 @@ impl Plan<'_> {
     fn config(&self) -> String {
         let Self { bdf, bar0, .. } = self;
         let (name, kernel, initramfs) = (self.name(), quote(self.kernel), quote(self.initramfs));
+        // The kernel holds the archive twice while it unpacks it.
+        let memory = MEMORY_MIB + 2 * self.initramfs_bytes.div_ceil(1 << 20);
+        let options = format!(
+            "console=hvc0 loglevel=5 panic=-1 iomem=relaxed {QUICK_BOOT} {FILTER_OPTION}{bar0:#x} \
+             LD_LIBRARY_PATH={LIBRARIES} -- {GUEST_COMMAND}"
+        );
         format!(
             r#"name = "{name}"
 type = "hvm"
-memory = {MEMORY_MIB}
+memory = {memory}
 vcpus = 1
 vga = "none"
 vnc = 0
@@ -47,7 +60,7 @@ mmio_hole = {MMIO_HOLE_MIB}
 pci = ["{bdf}"]
 kernel = {kernel}
 ramdisk = {initramfs}
-cmdline = "console=hvc0 loglevel=5 panic=-1 pci=noearly iomem=relaxed {FILTER_OPTION}{bar0:#x} LD_LIBRARY_PATH={LIBRARIES} -- {GUEST_COMMAND}"
+cmdline = "{options}"
 on_reboot = "destroy"
 "#
         )
@@ -155,7 +168,8 @@ mod tests {
     #[test]
     fn paths_stay_text_in_the_config() {
         let (kernel, initramfs) = (Path::new("/a \"b\"\n\\"), Path::new("/i"));
-        let config = Plan { bdf: "0000:00:05.0", kernel, initramfs, bar0: 0 }.config();
+        let config =
+            Plan { bdf: "0000:00:05.0", kernel, initramfs, initramfs_bytes: 0, bar0: 0 }.config();
         assert!(config.lines().any(|line| line == r#"kernel = "/a \"b\"\n\\""#), "{config}");
     }
 }

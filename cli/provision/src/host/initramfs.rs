@@ -15,8 +15,8 @@ pub const LIBRARIES: &str = "/libraries";
 const MODE_FOLDER: usize = 0o040_755;
 const MODE_PROGRAM: usize = 0o100_755;
 
-/// Writes the archive. The modules must be in loading order.
-pub fn write(path: &Path, modules: &[PathBuf]) -> Result<(), Error> {
+/// Writes the archive, and returns its size. The modules must be in loading order.
+pub fn write(path: &Path, modules: &[PathBuf]) -> Result<u64, Error> {
     let program = std::env::current_exe().doing("find this program")?;
     let mut files = libraries(&program)?;
     files.push(("/init".into(), program));
@@ -31,7 +31,7 @@ pub fn write(path: &Path, modules: &[PathBuf]) -> Result<(), Error> {
         let bytes = fs::read(&source).doing(format_args!("read {}", source.display()))?;
         archive.add(&inside, &bytes).doing(&action)?;
     }
-    archive.finish().doing(action)
+    archive.finish().and_then(|()| Ok(fs::metadata(path)?.len())).doing(action)
 }
 
 /// Asks the dynamic loader, as `ldd` does. A static program just prints its version.

@@ -62,12 +62,13 @@ pub fn provision(request: &Request, progress: &mut dyn FnMut(&str)) -> Result<Bo
 
     progress(&format!("making a trusted guest from {}", kernel.image.display()));
     let initramfs = work.path.join("initramfs");
-    initramfs::write(&initramfs, &kernel.modules)?;
+    let initramfs_bytes = initramfs::write(&initramfs, &kernel.modules)?;
     let (bar0, others) = gpu.memory_bars().doing(format_args!("size {}", request.bdf))?;
     let mut plan = Plan {
         bdf: &request.bdf,
         kernel: &kernel.image,
         initramfs: &initramfs,
+        initramfs_bytes,
         bar0: domain::expected_bar0(&bar0, &others),
     };
     for _ in 0..2 {
@@ -78,6 +79,7 @@ pub fn provision(request: &Request, progress: &mut dyn FnMut(&str)) -> Result<Bo
             Outcome::Profile(file) => {
                 let board = Profile::parse(&file).map_err(Error::Profile)?.board();
                 replace(&request.output, &file)?;
+                progress("ending the guest");
                 return domain.destroy().map(|()| board);
             }
         }
