@@ -1,0 +1,236 @@
+//! A guest's stub domain: the real virtual GPU, and the host that it runs on.
+
+use std::ops::Range;
+
+use gxen_mediator::LinkId;
+use gxen_protocol::{Aperture, GuestOrders, Offer, Raw, Width, layout};
+use gxen_vgpu::{Host, Lost, Vgpu};
+
+use crate::world::{Connection, World};
+use crate::{Error, Grant, SECOND, driver::Bar, watcher::Actor};
+
+/// How long a device model waits for a signal before it gives A3 up.
+const PATIENCE_NS: u64 = 30 * SECOND;
+
+/// A part of the guest's address space that shows a real BAR.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Slice {
+    addresses: Range<u64>,
+    bar: Bar,
+    offset: u64,
+}
+
+/// A device model, and what it has set up in its guest. That outlives it.
+pub(crate) struct DeviceModel {
+    pub orders: GuestOrders,
+    /// None while it is dead, or `in_call`.
+    pub vgpu: Option<Box<Vgpu>>,
+    pub in_call: bool,
+    /// Whether a test has taken its end of the ring.
+    pub taken_over: bool,
+    pub traps: Vec<Range<u64>>,
+    pub slices: Vec<Slice>,
+    pub msi_pending: bool,
+    pub msis: u64,
+}
+
+impl DeviceModel {
+    pub fn new(orders: GuestOrders) -> Self {
+        Self {
+            orders,
+            vgpu: None,
+            in_call: false,
+            taken_over: false,
+            traps: Vec::new(),
+            slices: Vec::new(),
+            msi_pending: false,
+            msis: 0,
+        }
+    }
+}
+
+/// What a device model can reach.
+pub(crate) struct Stub<'a> {
+    pub world: &'a mut World,
+    pub link: LinkId,
+}
+
+impl World {
+    /// Calls into a virtual GPU. `None` if its device model is dead.
+    pub fn with_vgpu<T>(
+        &mut self,
+        link: LinkId,
+        call: impl FnOnce(&mut Vgpu, &mut Stub<'_>) -> T,
+    ) -> Option<T> {
+        let model = self.models.get_mut(&link).filter(|model| !model.taken_over)?;
+        let mut vgpu = model.vgpu.take()?;
+        model.in_call = true;
+        let result = call(&mut vgpu, &mut Stub { world: self, link });
+        self.alarms.extend(vgpu.deadline().map(|at| (at, link)));
+        let model = self.models.get_mut(&link)?;
+        (model.vgpu, model.in_call) = (Some(vgpu), false);
+        Some(result)
+    }
+
+    /// Wakes a device model.
+    pub fn service(&mut self, link: LinkId) {
+        let connected = self.links.open.contains_key(&link);
+        self.with_vgpu(link, |vgpu, host| match connected {
+            true => vgpu.service(host),
+            false => vgpu.lost(host),
+        });
+    }
+
+    /// The xenbus handshake: A3 takes the guest on, and both sides get a new ring.
+    pub fn connect(&mut self, link: LinkId) -> Result<Offer, Error> {
+        let orders = self.models[&link].orders;
+        self.board.xen.revoke_all(orders.guest);
+        let offer = self.with_a3(|mediator, platform| mediator.attach(platform, link, orders));
+        let offer = offer.ok_or(Error::NoA3)?.map_err(|why| Error::Refused(why.to_string()))?;
+        self.links.closed.remove(&link);
+        self.links.open.insert(link, Connection::new(orders.guest));
+        self.links.signal_a3(link);
+        Ok(offer)
+    }
+
+    /// The frontend closes, and A3 frees what the guest holds.
+    pub fn disconnect(&mut self, link: LinkId) {
+        if let Some(connection) = self.links.open.get(&link) {
+            let guest = connection.guest;
+            self.board.watcher.release(guest);
+            self.with_a3(|mediator, platform| mediator.detach(platform, link));
+            self.links.close(link, "the frontend closed".into());
+        }
+    }
+
+    /// A guest's access to a physical address outside its RAM. Nothing there reads as all ones.
+    pub fn access(&mut self, link: LinkId, address: u64, width: Width, write: Option<u64>) -> u64 {
+        let Some(model) = self.models.get(&link) else { return width.ones() };
+        let actor = Actor::Guest(model.orders.guest);
+        let slice = model.slices.iter().find(|slice| slice.addresses.contains(&address));
+        let value = if let Some(&Slice { ref addresses, bar, offset }) = slice {
+            let offset = offset + address - addresses.start;
+            write.inspect(|&value| self.board.write(actor, bar, offset, width, value));
+            write.is_none().then(|| self.board.read(actor, bar, offset, width))
+        } else if model.traps.iter().any(|range| range.contains(&address)) {
+            self.trap(link, |vgpu, host| match write {
+                Some(value) => (vgpu.write(host, address, width, value), 0).1,
+                None => vgpu.read(host, address, width),
+            })
+        } else {
+            None
+        };
+        self.run_domains();
+        value.unwrap_or(width.ones())
+    }
+
+    /// A guest's exit to its device model.
+    pub fn trap<T>(
+        &mut self,
+        link: LinkId,
+        call: impl FnOnce(&mut Vgpu, &mut Stub<'_>) -> T,
+    ) -> Option<T> {
+        self.board.counters.traps += 1;
+        self.board.pass(self.board.costs.trap);
+        self.with_vgpu(link, call)
+    }
+}
+
+impl Stub<'_> {
+    fn model(&mut self) -> &mut DeviceModel {
+        self.world.models.get_mut(&self.link).expect("a running device model has a guest")
+    }
+
+    fn connection(&mut self) -> Option<&mut Connection> {
+        self.world.links.open.get_mut(&self.link)
+    }
+
+    /// The guest's grant table entry for a slot.
+    fn reference(&mut self, slot: u32) -> Option<u32> {
+        let orders = self.model().orders;
+        orders.grant_base.checked_add(slot).filter(|_| slot < orders.grant_count)
+    }
+
+    /// Writes the entry of a slot.
+    pub fn grant_as(&mut self, slot: u32, grant: Grant) {
+        if let Some(reference) = self.reference(slot) {
+            let guest = self.model().orders.guest;
+            self.world.board.xen.grant(guest, reference, grant);
+        }
+    }
+
+    /// Ends the grant in a slot. False if A3 has it mapped.
+    pub fn try_revoke(&mut self, slot: u32) -> bool {
+        let guest = self.model().orders.guest;
+        self.reference(slot).is_none_or(|entry| self.world.board.xen.revoke(guest, entry))
+    }
+}
+
+impl Host for Stub<'_> {
+    fn now(&self) -> u64 {
+        self.world.board.now
+    }
+
+    fn send(&mut self, request: Raw) -> bool {
+        self.connection().is_some_and(|connection| connection.frontend.tx.push(request).is_ok())
+    }
+
+    fn receive(&mut self) -> Option<Raw> {
+        self.connection()?.frontend.rx.read().ok()?
+    }
+
+    fn consume(&mut self) {
+        self.connection().map(|connection| connection.frontend.rx.publish());
+    }
+
+    fn notify(&mut self) {
+        self.world.links.signal_a3(self.link);
+    }
+
+    fn wait(&mut self) -> Result<(), Lost> {
+        let (link, deadline) = (self.link, self.now() + PATIENCE_NS);
+        let closed = |world: &World| !world.links.open.contains_key(&link);
+        self.world
+            .run_until(deadline, |world| world.links.to_models.contains(&link) || closed(world));
+        let signalled = self.world.links.to_models.remove(&link);
+        if signalled && !closed(self.world) { Ok(()) } else { Err(Lost) }
+    }
+
+    fn grant(&mut self, slot: u32, frame: u32) {
+        if let Some(to) = self.world.a3.as_ref().map(|a3| a3.domain) {
+            self.grant_as(slot, Grant { to, frame, read_only: false });
+        }
+    }
+
+    fn revoke(&mut self, slot: u32) {
+        if !self.try_revoke(slot) {
+            let report = format!("A3 had slot {slot} revoked while it still maps it");
+            self.world.board.watcher.report(report);
+        }
+    }
+
+    fn interrupt(&mut self, _address: u64, _data: u16) {
+        let model = self.model();
+        model.msi_pending = true;
+        model.msis += 1;
+        self.world.board.counters.guest_interrupts += 1;
+    }
+
+    fn trap(&mut self, addresses: Range<u64>, on: bool) {
+        let traps = &mut self.model().traps;
+        traps.retain(|range| *range != addresses);
+        traps.extend(on.then_some(addresses));
+    }
+
+    fn map(&mut self, addresses: Range<u64>, aperture: Aperture, offset: u64, on: bool) {
+        let model = self.model();
+        model.slices.retain(|slice| slice.addresses != addresses);
+        // Xen maps only the I/O memory that dom0 has allowed: the guest's slot.
+        let inside = offset + (addresses.end - addresses.start) <= aperture.bytes();
+        if let Some(slot) = model.orders.slot.filter(|_| on && inside) {
+            let bar = if aperture == Aperture::Bar1 { Bar::One } else { Bar::Three };
+            let offset = layout::slice_offset(slot, aperture) + offset;
+            model.slices.push(Slice { addresses, bar, offset });
+        }
+    }
+}

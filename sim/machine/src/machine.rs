@@ -1,0 +1,165 @@
+//! The machine as dom0 and a test see it.
+
+use std::cell::{RefCell, RefMut};
+use std::{fmt, rc::Rc};
+
+use gxen_protocol::{GpuStatus, GuestOrders, Policy, layout};
+
+use crate::{Config, Counters, Error, Guest, GuestConfig};
+use crate::{board::Board, device_model::DeviceModel, world::World};
+
+/// What Xen holds on guests' behalf. All are zero once every guest is gone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Holdings {
+    /// Entries in force in guests' grant tables.
+    pub grants: usize,
+    /// Those that A3 has mapped.
+    pub maps: usize,
+    /// Dead domains that linger because their pages are mapped.
+    pub zombies: usize,
+}
+
+/// A host with one GPU. Clones are handles to the same one. `{:#?}` shows what has happened.
+#[derive(Clone)]
+pub struct Machine(Rc<RefCell<World>>);
+
+impl fmt::Debug for Machine {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Ok(world) = self.0.try_borrow() else { return f.write_str("Machine (running)") };
+        f.debug_struct("Machine")
+            .field("now", &world.board.now)
+            .field("log", &world.log)
+            .field("gpu_reports", &world.board.reports)
+            .field("violations", &world.board.watcher.violations())
+            .field("counters", &world.board.counters)
+            .finish()
+    }
+}
+
+impl Machine {
+    /// Switches a cold GPU on, and starts A3.
+    pub fn new(config: Config) -> Result<Self, Error> {
+        let machine = Self::without_a3(config);
+        machine.start_a3()?;
+        Ok(machine)
+    }
+
+    /// Switches a cold GPU on.
+    pub fn without_a3(config: Config) -> Self {
+        Self(Rc::new(RefCell::new(World {
+            board: Board::new(config.costs, config.watch),
+            config,
+            a3: None,
+            links: Default::default(),
+            models: Default::default(),
+            alarms: Default::default(),
+            log: Vec::new(),
+        })))
+    }
+
+    pub(crate) fn world(&self) -> RefMut<'_, World> {
+        self.0.borrow_mut()
+    }
+
+    /// Starts a new A3 in place of any that runs. Every device model that is alive reconnects.
+    pub fn start_a3(&self) -> Result<(), Error> {
+        self.kill_a3();
+        self.world().start_a3()?;
+        let alive = |(&link, model): (&_, &DeviceModel)| model.vgpu.is_some().then_some(link);
+        let links: Vec<_> = self.world().models.iter().filter_map(alive).collect();
+        links.into_iter().try_for_each(|link| Guest::new(self, link).reconnect())
+    }
+
+    /// Destroys A3's domain without warning.
+    pub fn kill_a3(&self) {
+        let mut world = self.world();
+        world.kill_a3();
+        world.run_domains();
+    }
+
+    /// Shuts A3 down in good order.
+    pub fn stop_a3(&self) {
+        self.world().with_a3(|mediator, platform| mediator.stop(platform));
+        self.kill_a3();
+    }
+
+    /// Creates a guest and its device model, and runs it up to where a driver can load.
+    pub fn create_guest(&self, config: GuestConfig) -> Result<Guest, Error> {
+        let link = {
+            let mut world = self.world();
+            let (bar1, bar3) = world.board.bar_bytes();
+            let taken = |slot| world.models.values().any(|model| model.orders.slot == Some(slot));
+            let free = (0..layout::slots(bar1, bar3)).find(|&slot| !taken(slot));
+            let slot = free.filter(|_| !config.trap_apertures);
+            let guest = world.board.xen.create(config.ram_bytes);
+            let guest = guest.ok_or(Error::NoRam(config.ram_bytes))?;
+            let link = world.board.xen.new_id();
+            world
+                .models
+                .insert(link, DeviceModel::new(GuestOrders { guest, slot, ..config.orders }));
+            link
+        };
+        let guest = Guest::new(self, link);
+        guest.boot().inspect_err(|_| guest.destroy())?;
+        Ok(guest)
+    }
+
+    /// Virtual time, in nanoseconds.
+    pub fn now(&self) -> u64 {
+        self.world().board.now
+    }
+
+    /// Lets time pass.
+    pub fn run_for(&self, nanoseconds: u64) {
+        let deadline = self.now() + nanoseconds;
+        self.world().run_until(deadline, |_| false);
+    }
+
+    /// Lets time pass until some guest gets a new interrupt, for at most `limit_ns`.
+    /// Returns whether one did.
+    pub fn run_until_interrupt(&self, limit_ns: u64) -> bool {
+        let (deadline, before) = (self.now() + limit_ns, self.counters().guest_interrupts);
+        self.world().run_until(deadline, |world| world.board.counters.guest_interrupts != before)
+    }
+
+    /// Changes the scheduling policy.
+    pub fn set_policy(&self, policy: Policy) {
+        self.world().with_a3(|mediator, _| mediator.set_policy(policy));
+    }
+
+    /// What A3 says about its GPU; `None` if it is not running.
+    pub fn status(&self) -> Option<GpuStatus> {
+        self.world().with_a3(|mediator, platform| mediator.status(platform))
+    }
+
+    /// Every line that any A3 has logged.
+    pub fn log(&self) -> Vec<String> {
+        self.world().log.clone()
+    }
+
+    /// What the model has said about its first faults and errors.
+    pub fn gpu_reports(&self) -> Vec<String> {
+        self.world().board.reports.clone()
+    }
+
+    /// What the machine has counted.
+    pub fn counters(&self) -> Counters {
+        self.world().board.counters
+    }
+
+    /// What Xen holds.
+    pub fn holdings(&self) -> Holdings {
+        let xen = &self.world().board.xen;
+        Holdings { grants: xen.grants(), maps: xen.maps(), zombies: xen.zombies() }
+    }
+
+    /// The first breaches of isolation that the watcher has seen, in words.
+    pub fn violations(&self) -> Vec<String> {
+        self.world().board.watcher.violations().to_vec()
+    }
+
+    /// Reaches the model behind everyone's back, to inspect it or to inject a fault.
+    pub fn with_gpu<T>(&self, call: impl FnOnce(&mut gxen_model::Gpu) -> T) -> T {
+        call(&mut self.world().board.gpu)
+    }
+}
