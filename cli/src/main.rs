@@ -3,6 +3,7 @@
 mod commands;
 mod config;
 mod control;
+mod demo;
 mod doctor;
 mod error;
 mod status;
@@ -26,6 +27,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Let guests compute through A3 on a model of the GPU; needs no Xen, GPU or root
+    Demo(demo::Args),
     /// Check that this host can run Gxen, and print the fix for each failure
     Doctor(doctor::Args),
     /// Record a GPU's board profile, once for each board
@@ -67,6 +70,7 @@ enum Command {
 
 fn run(command: Command) -> Result<()> {
     match command {
+        Command::Demo(args) => demo::run(&args),
         Command::Doctor(args) => doctor::run(&args),
         Command::Provision(args) => commands::provision::run(args),
         Command::Up(args) => commands::gpu::up(&args),
