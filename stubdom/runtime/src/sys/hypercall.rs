@@ -16,6 +16,20 @@ pub const DOMID_IO: DomainId = 0x7ff1;
 /// reads and writes there, and the call must change no memory or mapping that Rust relies on.
 #[inline]
 pub unsafe fn hypercall(action: &'static str, number: u32, args: [u64; 4]) -> Result<(), Error> {
+    // SAFETY: as the caller promises.
+    unsafe { hypercall_value(action, number, args) }.map(drop)
+}
+
+/// Makes a hypercall that returns a value.
+///
+/// # Safety
+/// As for [`hypercall`].
+#[inline]
+pub unsafe fn hypercall_value(
+    action: &'static str,
+    number: u32,
+    args: [u64; 4],
+) -> Result<u64, Error> {
     let result: i64;
     // SAFETY: the caller vouches for the call. Xen may clobber every argument register.
     unsafe {
@@ -32,7 +46,7 @@ pub unsafe fn hypercall(action: &'static str, number: u32, args: [u64; 4]) -> Re
             options(nostack),
         );
     }
-    if result < 0 { Err(Error::Hypercall(action, result.unsigned_abs() as i32)) } else { Ok(()) }
+    result.try_into().map_err(|_| Error::Hypercall(action, result.unsigned_abs() as i32))
 }
 
 /// The address at which Xen may read and write `value`.

@@ -4,7 +4,7 @@
 
 use xen_sys::*;
 
-use super::hypercall::{DOMID_SELF, address, hypercall};
+use super::hypercall::{DOMID_SELF, address, hypercall, hypercall_value};
 use crate::{DomainId, Error, Gfn, Mfn, PAGE_BYTES};
 
 const VCPUOP_STOP_PERIODIC_TIMER: u64 = 7;
@@ -280,9 +280,19 @@ pub fn map_io_memory(
     add: bool,
 ) -> Result<(), Error> {
     let command = u64::from(DOMCTL_MEMORY_MAPPING) | u64::from(DOMCTL_VERSION) << 32;
-    let mut op = [0; 18];
-    op[..6].copy_from_slice(&[command, guest.into(), gfn.0, mfn.0, pages, add.into()]);
-    let args = [address(&mut op), 0, 0, 0];
-    // SAFETY: `op` is a whole `xen_domctl`, and this command holds no address of ours.
-    unsafe { hypercall("map I/O memory into the guest", __HYPERVISOR_domctl, args) }
+    let action = "change the guest's I/O memory";
+    let mut done = 0;
+    while done < pages {
+        let mut op = [0; 18];
+        let fields = [command, guest.into(), gfn.0 + done, mfn.0 + done, pages - done, add.into()];
+        op[..fields.len()].copy_from_slice(&fields);
+        let args = [address(&mut op), 0, 0, 0];
+        // SAFETY: `op` is a whole `xen_domctl`, and this command holds no address of ours.
+        match unsafe { hypercall_value(action, __HYPERVISOR_domctl, args) }? {
+            0 => break,
+            // Xen stops after a few dozen entries, and says how many pages that was.
+            part => done += part,
+        }
+    }
+    Ok(())
 }
