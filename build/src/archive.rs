@@ -59,7 +59,9 @@ impl Archive {
         for folder in path.ancestors().skip(1).filter(|folder| !folder.as_os_str().is_empty()) {
             self.0.insert(folder.into(), (FOLDER, Vec::new()));
         }
-        self.0.insert(path.into(), (mode, data));
+        if !path.as_os_str().is_empty() {
+            self.0.insert(path.into(), (mode, data));
+        }
     }
 
     /// The number of bytes in all files.

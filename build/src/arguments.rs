@@ -6,22 +6,29 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use lexopt::prelude::*;
 
+use crate::bench::Plan;
 use crate::lab::{Options, Stage};
+use crate::workspace;
 
 /// The help text.
 pub const USAGE: &str = "\
 Usage: cargo xtask TASK
 
+  test [--quick]    Check format and lints, and run all tests; --quick leaves out the lab
   images            Build the unikernel images into target/images
   package           Build the Debian package into target/debian
+  lab               Two guests compute at the same time through A3, on Xen
   lab run SCRIPT    Run a shell script in dom0, with A3 up
   lab bare SCRIPT   Run a shell script on bare Linux, with nouveau on the model
   lab start [bare]  Boot a lab and leave it up
   lab do SCRIPT     Install what has changed in that lab, and run a script there
   lab stop          End that lab
+  lab test [NAME].. Run the scripts in tests/lab
+  lab bench         Compare bare Linux, pass-through and Gxen
 
 Options of the lab:
   --add FILE        Put a file or folder in /added
+  --image PACKAGE   Build a unikernel image and put it in /added
   --out FOLDER      Where the files in /out end up [target/lab-out]
   --cold            Leave the GPU untouched: start no A3, load no nouveau
   --fresh           Install Gxen, but no board profile
@@ -32,6 +39,13 @@ Options of the lab:
   --timeout SECONDS The script's deadline [900]
   --trace FILE      Have the model trace its accesses
   --keep            Keep the logs even if all goes well
+
+Options of `lab bench`:
+  --json            Print JSON instead of a table
+  --setup NAME      Only this of native, passthrough, gxen and gxen-trap; may be repeated
+  --job PROGRAM:N   Only this job, such as madd:128; may be repeated
+  --samples N       How often to run each [5]
+  --out FOLDER      Where the results and figures go [target/bench]
 ";
 
 /// What to do.
@@ -53,6 +67,15 @@ pub enum Task {
     },
     /// End that lab.
     Stop,
+    /// Run the named scripts of `tests/lab`, or all.
+    LabTest(Vec<String>),
+    /// Run the benchmark.
+    Bench(Plan),
+    /// Run the project's checks.
+    Test {
+        /// Whether to leave out the lab.
+        quick: bool,
+    },
     /// Build the images.
     Images,
     /// Build the package.
@@ -62,14 +85,19 @@ pub enum Task {
 /// Reads the command line.
 pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
     let mut options = Options::new(Stage::Provisioned);
-    let mut build = true;
+    let mut plan = Plan::default();
+    let (mut build, mut quick) = (true, false);
     let mut words = Vec::new();
     while let Some(argument) = parser.next()? {
         match argument {
             Value(word) => words.push(word.string()?),
             Short('h') | Long("help") => return Ok(Task::Help),
             Long("add") => options.added.push(parser.value()?.into()),
-            Long("out") => options.out = parser.value()?.into(),
+            Long("image") => options.images.push(parser.value()?.string()?),
+            Long("out") => {
+                options.out = parser.value()?.into();
+                plan.folder.clone_from(&options.out);
+            }
             Long("cold") => options.cold = true,
             Long("fresh") => options.stage = Stage::Installed,
             Long("plain") => options.stage = Stage::Plain,
@@ -81,6 +109,11 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
                 options.deadline = Duration::from_secs(seconds.into());
             }
             Long("trace") => options.trace = Some(path::absolute(parser.value()?)?),
+            Long("quick") => quick = true,
+            Long("json") => plan.json = true,
+            Long("setup") => plan.setups.push(parser.value()?.parse()?),
+            Long("job") => plan.workloads.push(parser.value()?.parse()?),
+            Long("samples") => plan.samples = parser.value()?.parse().context("--samples")?,
             Long("keep") => options.keep = true,
             _ => bail!("{}; see `cargo xtask --help`", argument.unexpected()),
         }
@@ -88,6 +121,10 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
     ensure!(matches!(options.gpus, 1 | 2), "--gpus must be 1 or 2");
     Ok(match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         [] | ["help"] => Task::Help,
+        ["test"] => Task::Test { quick },
+        ["lab"] => Task::Run(workspace::root().join("tests/lab/two-guests.sh"), options),
+        ["lab", "test", ..] => Task::LabTest(words[2..].to_vec()),
+        ["lab", "bench"] => Task::Bench(plan),
         ["images"] => Task::Images,
         ["package"] => Task::Package,
         ["lab", "run", script] => Task::Run(script.into(), options),

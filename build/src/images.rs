@@ -17,27 +17,25 @@ const BUDGET: usize = 1 << 20;
 
 /// Builds the images, holds them to their budget, and returns the folder that has them.
 pub fn build() -> Result<PathBuf> {
-    host::require(&[host::BINUTILS])?;
+    let folder = workspace::target().join("images");
+    fs::create_dir_all(&folder)?;
+    for (name, image) in NAMES.into_iter().zip(compile(&NAMES)?) {
+        host::replace(&folder.join(name), &image)?;
+        progress!("{name} has {} KiB, of {} KiB allowed", image.len() >> 10, BUDGET >> 10);
+        ensure!(image.len() < BUDGET, "{name} is over its budget");
+    }
+    Ok(folder)
+}
+
+/// Compiles the unikernel packages with these names, alike on any machine and in any folder.
+pub fn compile(names: &[&str]) -> Result<Vec<Vec<u8>>> {
     let paths = build_paths()?;
     let flags = paths.iter().map(|(path, name)| format!("--remap-path-prefix={path}={name}"));
     let mut cargo = workspace::cargo();
     cargo.args(["build", "--quiet", "--profile", "image"]);
-    cargo.args(NAMES.iter().flat_map(|name| ["--package", name]));
+    cargo.args(names.iter().flat_map(|name| ["--package", name]));
     cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.collect::<Vec<_>>().join("\x1f")).run()?;
-
-    let folder = workspace::target().join("images");
-    fs::create_dir_all(&folder)?;
-    for name in NAMES {
-        let image = host::read(workspace::target().join("image").join(name))?;
-        host::replace(&folder.join(name), &image)?;
-        progress!("{name} has {} KiB, of {} KiB allowed", image.len() >> 10, BUDGET >> 10);
-        ensure!(image.len() < BUDGET, "{name} is over its budget");
-        let text = String::from_utf8_lossy(&image);
-        for (path, _) in &paths {
-            ensure!(!text.contains(&format!("\0{path}/")), "{name} holds the build path {path}");
-        }
-    }
-    Ok(folder)
+    names.iter().map(|name| host::read(workspace::target().join("image").join(name))).collect()
 }
 
 /// The folders that differ between build machines, each with the name that stands for it.

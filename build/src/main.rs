@@ -4,10 +4,13 @@
 
 mod archive;
 mod arguments;
+mod bench;
+mod checks;
 mod host;
 mod images;
 mod lab;
 mod package;
+mod suite;
 mod workspace;
 
 use std::io;
@@ -41,6 +44,13 @@ fn run(task: Task) -> Result<u8> {
         Task::Start(options) => lab::session::start(&options)?,
         Task::Do { script, options, build } => {
             return lab::session::run(&options, &host::read(script)?, build);
+        }
+        Task::Bench(plan) => bench::run(&plan)?,
+        Task::Test { quick } => return Ok(checks::run(quick)?.finish()),
+        Task::LabTest(names) => {
+            let mut tally = suite::Tally::default();
+            suite::run(&names, &mut tally)?;
+            return Ok(tally.finish());
         }
         Task::Stop => lab::session::stop()?,
         Task::Run(script, options) => {

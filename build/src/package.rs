@@ -13,6 +13,16 @@ use crate::{images, workspace};
 const NEEDS: &[Need] = &[Need { file: "dpkg-deb", package: "dpkg" }, host::BINUTILS];
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
+const MAN_PAGE: &str = "usr/share/man/man8/gxen.8";
+
+/// The files that `gxen` prints, each with the arguments that make it do so.
+const GENERATED: &[(&str, &[&str])] = &[
+    (MAN_PAGE, &["manual"]),
+    ("usr/share/bash-completion/completions/gxen", &["completions", "bash"]),
+    ("usr/share/zsh/vendor-completions/_gxen", &["completions", "zsh"]),
+    ("usr/share/fish/vendor_completions.d/gxen.fish", &["completions", "fish"]),
+];
+
 /// Whether to compress the package. The lab's slow CPU is better off without.
 #[derive(Clone, Copy)]
 pub enum Compression {
@@ -28,6 +38,7 @@ pub fn build(folder: &Path, compression: Compression) -> Result<PathBuf> {
     let tree = folder.join("gxen");
     host::empty_folder(&tree)?;
     contents()?.unpack(&tree)?;
+    Command::new("gzip").arg("-9n").arg(tree.join(MAN_PAGE)).run()?;
     let package = folder.join(format!("gxen_{VERSION}_amd64.deb"));
     let method = match compression {
         Compression::Xz => "-Zxz",
@@ -50,6 +61,11 @@ fn contents() -> Result<Archive> {
         files.file(format!("usr/lib/gxen/{name}"), host::read(images.join(name))?);
     }
     files.program("usr/bin/gxen", workspace::GXEN.stripped()?);
+    files.copy("", &root.join("cli/dist"))?;
+    let gxen = workspace::GXEN.build()?;
+    for (path, arguments) in GENERATED {
+        files.file(path, Command::new(&gxen).args(*arguments).read()?);
+    }
     let licences =
         [host::read(root.join("LICENSE-MIT"))?, host::read(root.join("LICENSE-APACHE"))?];
     files.file("usr/share/doc/gxen/copyright", licences.join(&b'\n'));

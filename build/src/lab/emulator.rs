@@ -35,7 +35,7 @@ const XEN_OPTIONS: &str = "console=com1 dom0_mem=1536M,max:1536M spec-ctrl=no bo
 const LINUX_OPTIONS: &str = "quiet mitigations=off nokaslr cryptomgr.notests no_timer_check \
     init_on_alloc=0 nowatchdog audit=0 lsm=capability rcupdate.rcu_expedited=1 rodata=off \
     pci=noearly xen_timer_slop=10000000 8250.nr_uarts=1 \
-    initcall_blacklist=jent_mod_init,tracer_init_tracefs,trace_eval_init,xenkbd_init,i8042_init panic=-1";
+    initcall_blacklist=jent_mod_init,xenkbd_init,i8042_init panic=-1";
 
 /// The options of every Linux in the lab, with those from `GXEN_LAB_LINUX`.
 pub fn linux_options() -> String {

@@ -54,6 +54,8 @@ pub struct Options {
     pub cold: bool,
     /// Files and folders to put in `/added`.
     pub added: Vec<PathBuf>,
+    /// Unikernel packages whose images to put there too.
+    pub images: Vec<String>,
     /// Where the files in `/out` end up.
     pub out: PathBuf,
     /// Where the first GPU's server writes its trace.
@@ -75,6 +77,7 @@ impl Options {
             stage,
             cold: false,
             added: Vec::new(),
+            images: Vec::new(),
             out: workspace::target().join("lab-out"),
             trace: None,
             gpus: 1,

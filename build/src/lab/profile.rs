@@ -15,7 +15,7 @@ use crate::workspace;
 const FOLDER: &str = "var/lib/gxen";
 
 /// With the kernel, these decide what a profile holds.
-const SOURCES: &[&str] = &["a3/profile/src"];
+const SOURCES: &[&str] = &["a3/profile/src", "cli/provision/src", "sim/model/src/board"];
 
 const PROVISION: &str = "gxen provision \"$(lab-gpus)\" && cp -r /var/lib/gxen/. /out";
 

@@ -10,7 +10,7 @@ use super::system::{self, System};
 use super::{Options, SETUP_DEADLINE, Stage, emulator, machine_file};
 use crate::archive::Archive;
 use crate::package::{self, Compression};
-use crate::{host, workspace};
+use crate::{host, images, workspace};
 
 const PROGRAMS: &str = "usr/local/bin";
 
@@ -38,6 +38,9 @@ pub fn added(options: &Options) -> Result<Archive> {
         ensure!(!names.contains(&name), "two added files are named {}", name.display());
         names.push(name);
         files.copy(Path::new("added").join(name), path)?;
+    }
+    for name in &options.images {
+        files.file(Path::new("added").join(name), images::compile(&[name])?.concat());
     }
     Ok(files)
 }

@@ -1,0 +1,59 @@
+//! `cargo xtask test`: every check of the project, as CI runs them.
+
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::Result;
+
+use crate::host::{self, Checked, Need, progress};
+use crate::suite::{self, Tally};
+use crate::{images, workspace};
+
+const SHELLCHECK: Need = Need { file: "shellcheck", package: "shellcheck" };
+
+/// The checks that are one Cargo command each.
+const CARGO_CHECKS: &[(&str, &str)] = &[
+    ("rustfmt", "fmt --all --check"),
+    ("Clippy", "clippy --quiet --locked --workspace --all-targets -- -D warnings"),
+    (
+        "Clippy on the images",
+        "clippy --quiet --profile image -p gxen-a3 -p gxen-dm -p gxen-selftest -- -D warnings",
+    ),
+    ("tests", "test --quiet --locked --workspace --no-fail-fast"),
+    ("loom", "test --quiet -p gxen-grant --features loom --test loom"),
+];
+
+/// Runs the checks, with the lab's unless `quick`, and counts them.
+pub fn run(quick: bool) -> Result<Tally> {
+    let mut tally = Tally::default();
+    let mut check = |name: &str, check: &dyn Fn() -> Result<()>| {
+        progress!("checking {name}");
+        let start = Instant::now();
+        tally.report(&match check() {
+            Ok(()) => format!("ok: {name} ({} s)", start.elapsed().as_secs()),
+            Err(error) => format!("FAILED: {name}: {error:#}"),
+        });
+    };
+    check("shellcheck", &shellcheck);
+    for (name, arguments) in CARGO_CHECKS {
+        check(name, &|| workspace::cargo().args(arguments.split(' ')).run());
+    }
+    check("images", &|| images::build().map(drop));
+    if !quick {
+        suite::run(&[], &mut tally)?;
+    }
+    Ok(tally)
+}
+
+fn shellcheck() -> Result<()> {
+    host::require(&[SHELLCHECK])?;
+    let scripts = Command::new("grep")
+        .args(["-rlE", r"^(#!/.*sh|# shellcheck shell=.*)$"])
+        .args(["--exclude-dir=target", "--exclude-dir=.git", "--exclude=*.md", "--exclude=*.rs"])
+        .current_dir(workspace::root())
+        .read()?;
+    // The lab's /bin/sh is BusyBox's, which has what dash has.
+    let mut command = Command::new("shellcheck");
+    command.args(["--external-sources", "--shell=dash"]).args(scripts.lines());
+    command.current_dir(workspace::root()).run()
+}

@@ -1,0 +1,133 @@
+//! Runs the test scripts in `tests/lab`, each in a boot of its own, and counts their checks.
+//!
+//! A script names its machine in a line such as `# lab: run --plain`, and prints a line that
+//! starts with `ok: ` or `FAILED: ` for each check.
+
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::sync::Mutex;
+use std::sync::mpsc::{self, Sender};
+use std::{env, fmt, fs, thread};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::host::{self, Daemon};
+use crate::workspace;
+
+const HEADER: &str = "# lab: ";
+const PASSED: &str = "ok: ";
+const FAILED: &str = "FAILED: ";
+
+/// The results of checks.
+#[derive(Default)]
+pub struct Tally {
+    passed: usize,
+    failures: Vec<String>,
+}
+
+impl Tally {
+    /// Prints a line, and counts it if it is a check's result.
+    pub fn report(&mut self, line: &str) {
+        println!("{line}");
+        self.passed += usize::from(line.starts_with(PASSED));
+        if line.starts_with(FAILED) {
+            self.failures.push(line.into());
+        }
+    }
+
+    /// Prints the summary, and returns the exit status.
+    pub fn finish(self) -> u8 {
+        println!("{self}");
+        u8::from(!self.failures.is_empty())
+    }
+}
+
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.failures.iter().try_for_each(|line| writeln!(f, "{line}"))?;
+        write!(f, "{} passed, {} failed", self.passed, self.failures.len())
+    }
+}
+
+/// Runs the scripts with these names, or all, as many at once as there are CPUs.
+pub fn run(names: &[String], tally: &mut Tally) -> Result<()> {
+    let scripts = Mutex::new(scripts(names)?);
+    let next = || scripts.lock().ok()?.pop();
+    let (lines, inbox) = mpsc::channel();
+    thread::scope(|scope| {
+        for lines in vec![lines; thread::available_parallelism().map_or(1, usize::from)] {
+            scope.spawn(move || {
+                while let Some(script) = next() {
+                    if let Err(error) = run_script(&script, &lines) {
+                        let _ = lines.send(format!("{FAILED}{}: {error:#}", name(&script)));
+                    }
+                }
+            });
+        }
+        inbox.iter().for_each(|line| tally.report(&line));
+    });
+    Ok(())
+}
+
+/// The chosen scripts, the longest last.
+fn scripts(names: &[String]) -> Result<Vec<PathBuf>> {
+    let mut scripts = Vec::new();
+    for entry in fs::read_dir(workspace::root().join("tests/lab"))? {
+        scripts.push(entry?.path());
+    }
+    scripts.retain(|path| path.extension().is_some_and(|extension| extension == "sh"));
+    for wanted in names {
+        let known = scripts.iter().any(|script| name(script) == *wanted);
+        ensure!(known, "tests/lab has no script {wanted}.sh");
+    }
+    scripts.retain(|script| names.is_empty() || names.contains(&name(script)));
+    scripts.sort_by_key(|script| script.metadata().map_or(0, |metadata| metadata.len()));
+    Ok(scripts)
+}
+
+fn name(script: &Path) -> String {
+    script.file_stem().unwrap_or_default().to_string_lossy().into_owned()
+}
+
+/// Runs a script through another xtask and sends on its lines, marked with its name.
+fn run_script(script: &Path, lines: &Sender<String>) -> Result<()> {
+    let text = String::from_utf8(host::read(script)?)?;
+    let machine = text.lines().find_map(|line| line.strip_prefix(HEADER));
+    let machine = machine.with_context(|| format!("it has no line that starts with `{HEADER}`"))?;
+    let mut child = Daemon::command(env::current_exe()?)
+        .arg("lab")
+        .args(machine.split_whitespace())
+        .arg(script)
+        .current_dir(workspace::root())
+        .stdout(Stdio::piped())
+        .spawn()?;
+    let (mut checks, mut failed) = (0, false);
+    for line in BufReader::new(child.stdout.take().context("no pipe")?).split(b'\n') {
+        let line = String::from_utf8_lossy(&line?).into_owned();
+        let verdict = [PASSED, FAILED].into_iter().find(|verdict| line.starts_with(verdict));
+        checks += usize::from(verdict.is_some());
+        failed |= verdict == Some(FAILED);
+        let rest = &line[verdict.map_or(0, str::len)..];
+        lines.send(format!("{}{}: {rest}", verdict.unwrap_or("    "), name(script)))?;
+    }
+    let status = child.wait()?;
+    ensure!(status.success() || failed && status.code() == Some(1), "it ended early ({status})");
+    ensure!(checks > 0, "it checked nothing");
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_summary_repeats_each_failure() {
+        let mut tally = Tally::default();
+        for line in ["ok: a", "    noise ok: ", "FAILED: b", "ok: c"] {
+            tally.report(line);
+        }
+        assert_eq!(tally.to_string(), "FAILED: b\n2 passed, 1 failed");
+        assert_eq!(tally.finish(), 1);
+    }
+}

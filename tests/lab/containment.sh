@@ -1,0 +1,86 @@
+#!/bin/sh
+# lab: run --timeout 1500
+# What goes wrong in one guest, or in A3, harms no other.
+# shellcheck source=tests/lab/machine/dom0/lab-guests
+. lab-guests
+
+start() {
+    start_healthy
+    holdings >/tmp/alone
+    create faulty 'vgpu = "timeout=2s"'
+    computes faulty
+}
+
+repeated_hangs() {
+    for hangs in 1 2; do
+        exits 1 lab-exec --timeout 180 faulty gxen-matrix spin
+        field_is faulty hangs = $hangs
+        job_advances healthy
+    done
+    gxen list | grep 'faulty.*h[au]ng'
+    computes faulty
+}
+
+grant_leak() {
+    pinned=$(field faulty pinned_pages)
+    for n in 16 256 64; do lab-exec faulty gxen-matrix madd $n --repeat 20; done
+    eventually 30 field_is faulty pinned_pages -le "$pinned"
+}
+
+repeated_resets() {
+    resets=$(total 'gpus[0].gpu_resets')
+    start_job faulty
+    for _ in 1 2 3 4 5; do gxen reset faulty; done
+    reload_driver faulty
+    total_is 'gpus[0].gpu_resets' = "$resets"
+}
+
+crash_under_load() {
+    start_job faulty
+    exits 125 lab-exec faulty 'echo c >/proc/sysrq-trigger'
+    eventually 60 holds_as /tmp/alone
+}
+
+second_start() {
+    create faulty 'vgpu = "timeout=0"'
+    computes faulty
+}
+
+destroy_mid_job() {
+    lab-exec faulty gxen-matrix spin 2>spinner &
+    eventually 180 grep spinning spinner
+    eventually 30 field_is faulty busy = true
+    xl destroy faulty
+    exits 125 wait $!
+    eventually 60 holds_as /tmp/alone
+}
+
+stub_domain_dies() {
+    create faulty
+    start_job faulty
+    xl destroy "$(field faulty model_domid)"
+    eventually 60 holds_as /tmp/alone
+    gxen list --json | jq -e '.events | any(.subject == "faulty" and (.message | test("device model")))'
+}
+
+job_has_ended() { exits 1 lab-exec --timeout 60 "$1" pidof gxen-matrix; }
+
+a3_restarts() {
+    xl sched-credit2 --domain healthy --weight 256
+    xl destroy gxen-a3
+    eventually 120 job_has_ended healthy
+    gxen up
+    eventually 60 field_is healthy state = running
+    reload_driver healthy
+}
+
+check 'a healthy and a faulty guest start' start
+[ $failures = 0 ] || exit
+scenario 'grant leak' grant_leak
+scenario 'repeated hangs' repeated_hangs
+scenario 'repeated resets' repeated_resets
+scenario 'crash under load' crash_under_load
+scenario 'second start' second_start
+scenario 'destroy mid-job' destroy_mid_job
+scenario 'stub domain dies' stub_domain_dies
+check 'A3 restarts' a3_restarts

@@ -1,0 +1,72 @@
+#!/bin/sh
+# lab: run --timeout 1500
+# xl's usual commands work on a guest at any moment, and leave nothing behind.
+# shellcheck source=tests/lab/machine/dom0/lab-guests
+. lab-guests
+
+start() {
+    start_healthy
+    holdings >/tmp/alone
+    create busy
+    start_job busy
+}
+
+pause() {
+    xl pause busy
+    field_is busy state = paused
+    job_advances healthy
+    xl unpause busy
+    job_advances busy
+}
+
+restart_supervisor() {
+    lab-supervisor
+    job_advances busy
+}
+
+# rebooted_by COMMAND...: the guest comes back in a new domain, and computes there.
+rebooted_by() {
+    old=$(xl domid busy)
+    "$@"
+    eventually 180 field_is busy domid -gt "$old"
+    start_job busy
+}
+
+reload() {
+    reload_driver busy
+    start_job busy
+}
+
+shut_down() {
+    xl shutdown busy
+    eventually 120 holds_as /tmp/alone
+}
+
+# The first thing that nouveau does through A3 shows that it has begun to load.
+destroy_while_loading() {
+    create busy
+    eventually 180 field_is busy requests -gt 0
+    xl destroy busy
+    eventually 60 holds_as /tmp/alone
+}
+
+down() {
+    xl destroy healthy
+    eventually 60 holds_as /tmp/idle
+    gxen down
+    eventually 30 only_dom0
+}
+
+only_dom0() { expect 'the domains' "$(xl list | awk 'NR > 1 { print $1 }' | xargs)" = Domain-0; }
+
+holdings >/tmp/idle
+check 'two guests compute' start
+[ $failures = 0 ] || exit
+scenario 'xl pause' pause
+scenario 'the supervisor restarts' restart_supervisor
+scenario 'reloading nouveau' reload
+scenario 'xl reboot' rebooted_by xl reboot busy
+scenario 'a reboot from inside' rebooted_by exits 125 lab-exec busy reboot -f
+scenario 'xl shutdown' shut_down
+scenario 'xl destroy while nouveau loads' destroy_while_loading
+check 'gxen down leaves dom0 alone' down
