@@ -15,7 +15,12 @@ use crate::workspace;
 const FOLDER: &str = "var/lib/gxen";
 
 /// With the kernel, these decide what a profile holds.
-const SOURCES: &[&str] = &["a3/profile/src", "cli/provision/src", "sim/model/src/board"];
+const SOURCES: &[&str] = &[
+    "a3/profile/src",
+    "cli/provision/src",
+    "sim/model/src/board",
+    "sim/model/src/graph/context.rs",
+];
 
 const PROVISION: &str = "gxen provision \"$(lab-gpus)\" && cp -r /var/lib/gxen/. /out";
 
