@@ -70,8 +70,13 @@ impl Host {
     pub fn catch_up(&mut self) -> Result<()> {
         let (records, domains) = (self.records()?, self.domains()?);
         let gone = |record: &Record| {
-            let exists = domains.iter().any(|domain| domain.uuid == record.uuid);
-            matches!(record.phase, Phase::Running | Phase::Preserved) && !exists
+            let life =
+                domains.iter().find(|domain| domain.uuid == record.uuid).map(|domain| domain.life);
+            matches!(
+                (record.phase, life),
+                (Phase::Running | Phase::Preserved, None)
+                    | (Phase::Running, Some(Life::Shutdown(Reason::Poweroff)))
+            )
         };
         if records.iter().any(gone) { self.begin().map(drop) } else { Ok(()) }
     }

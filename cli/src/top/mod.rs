@@ -2,6 +2,7 @@
 //!
 //! One thread takes snapshots and one reads keys, so a slow A3 never delays a key press.
 
+mod demo;
 mod history;
 mod view;
 
@@ -16,6 +17,7 @@ use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crate::control::{Depth, Host};
 use crate::error::{Error, Kind, Result};
 use crate::status::Snapshot;
+use demo::Demo;
 use history::History;
 
 /// Arguments of `gxen top`.
@@ -24,6 +26,9 @@ pub struct Args {
     /// Seconds between updates
     #[arg(long, short, value_name = "SECONDS", default_value = "1", value_parser = interval)]
     interval: Duration,
+    /// Watch four simulated guests; needs no Xen
+    #[arg(long)]
+    demo: bool,
 }
 
 fn interval(text: &str) -> std::result::Result<Duration, &'static str> {
@@ -45,8 +50,16 @@ pub fn run(args: &Args) -> Result<()> {
         return Err(Error::new(Kind::Unavailable, "`gxen top` needs a terminal", advice));
     }
     let (sender, messages) = mpsc::channel();
-    let interval = args.interval;
-    produce(&sender, move |sender| watch_host(interval, sender));
+    let Args { interval, demo } = *args;
+    produce(&sender, move |sender| {
+        if demo {
+            let mut demo = Demo::start()?;
+            repeat(interval, sender, || demo.advance())
+        } else {
+            let mut host = Host::connect()?;
+            repeat(interval, sender, || host.survey(Depth::Models))
+        }
+    });
     let mut history = History::default();
     match messages.recv() {
         Ok(Message::Snapshot(first)) => history.add(first),
@@ -72,9 +85,12 @@ fn produce(
     thread::spawn(move || work(&sender).map_err(|error| drop(sender.send(Message::Failed(error)))));
 }
 
-fn watch_host(interval: Duration, sender: &Sender<Message>) -> Result<()> {
-    let mut host = Host::connect()?;
-    while sender.send(Message::Snapshot(host.survey(Depth::Models)?)).is_ok() {
+fn repeat(
+    interval: Duration,
+    sender: &Sender<Message>,
+    mut take: impl FnMut() -> Result<Snapshot>,
+) -> Result<()> {
+    while sender.send(Message::Snapshot(take()?)).is_ok() {
         thread::sleep(interval);
     }
     Ok(())

@@ -33,6 +33,17 @@ fn however_a_guest_ends_nothing_is_left() {
 }
 
 #[test]
+fn a_list_straight_after_a_shutdown_does_not_count_the_guest() {
+    let mut bench = Bench::new();
+    let guest = bench.create("a", "").unwrap();
+    bench.world().set_life(guest, Life::Shutdown(Reason::Poweroff));
+    bench.host.catch_up().unwrap();
+    let snapshot = bench.host.survey(Depth::Gpus).unwrap();
+    assert!(snapshot.guests.is_empty());
+    assert_eq!(snapshot.total(|gpu| gpu.free_vram_bytes), snapshot.total(|gpu| gpu.vram_bytes));
+}
+
+#[test]
 fn the_operator_learns_that_a_device_model_died() {
     let mut bench = Bench::new();
     let model = bench.create("a", "").unwrap() + 1;
