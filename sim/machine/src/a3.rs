@@ -1,6 +1,6 @@
 //! A3's domain: the real mediator, and the platform that it runs on.
 
-use std::fmt;
+use std::{fmt, time::Instant};
 
 use gxen_gf100::{Clock, Mmio};
 use gxen_grant::ring::PushError;
@@ -87,9 +87,10 @@ impl World {
             a3.mediator.signal(link);
         }
         board.counters.a3_turns += 1;
-        let start = board.now;
+        let (start, real_start, model_cpu) = (board.now, Instant::now(), board.model_cpu);
         board.pass(board.costs.turn);
         a3.deadline = a3.mediator.turn(&mut Surroundings { domain: a3.domain, board, links, log });
+        board.a3_cpu += real_start.elapsed().saturating_sub(board.model_cpu - model_cpu);
         board.counters.a3_ns += board.now - start;
         board.counters.longest_turn_ns = board.counters.longest_turn_ns.max(board.now - start);
         true

@@ -3,6 +3,7 @@
 //! Invariant: time passes only here, and the GPU works for all of it.
 
 use std::fmt;
+use std::time::{Duration, Instant};
 
 use gxen_model::{Access, Activity, Gpu, Refused};
 use gxen_protocol::Width;
@@ -51,6 +52,9 @@ pub(crate) struct Board {
     pub counters: Counters,
     /// The model's own words on its first faults and errors.
     pub reports: Vec<String>,
+    /// Real time spent in the model's steps, and in A3's turns apart from those.
+    pub model_cpu: Duration,
+    pub a3_cpu: Duration,
     /// The GPU has done the work of all time before this.
     worked_until: u64,
     msi: bool,
@@ -116,6 +120,8 @@ impl Board {
             costs,
             counters: Counters::default(),
             reports: Vec::new(),
+            model_cpu: Duration::ZERO,
+            a3_cpu: Duration::ZERO,
             worked_until: 0,
             msi: false,
         }
@@ -201,7 +207,9 @@ impl Board {
     fn work(&mut self) {
         let budget = self.units_owed();
         let (gpu, mut slot) = self.plug(Actor::A3);
+        let start = Instant::now();
         let cost = gpu.step(&mut slot, budget).cost;
+        self.model_cpu += start.elapsed();
         let nanoseconds = (cost * self.costs.thousand_gpu_units).div_ceil(1000);
         self.worked_until += nanoseconds;
         self.counters.gpu_busy_ns += nanoseconds;

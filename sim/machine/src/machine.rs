@@ -147,6 +147,11 @@ impl Machine {
         self.world().board.counters
     }
 
+    /// The real time that A3's turns have taken, without the GPU's work meanwhile. For benchmarks.
+    pub fn a3_cpu(&self) -> std::time::Duration {
+        self.world().board.a3_cpu
+    }
+
     /// What Xen holds.
     pub fn holdings(&self) -> Holdings {
         let xen = &self.world().board.xen;

@@ -1,0 +1,65 @@
+//! A guest with much of its RAM mapped, and what following its page tables costs A3.
+
+use std::time::Duration;
+
+use gxen_machine::driver::{Channel, Commands, Driver, Mapping, PAGE, Place, pte};
+use gxen_machine::{Config, GuestConfig, MIB, Machine};
+use gxen_protocol::{GuestOrders, Options};
+
+use crate::Result;
+
+/// A guest with one large mapping of small pages.
+pub struct Mapped {
+    /// Its driver.
+    pub driver: Driver,
+    channel: Channel,
+    mapping: Mapping,
+    changes: u64,
+}
+
+impl Mapped {
+    /// Maps this many bytes. Also returns the CPU time that A3 took to build their shadow.
+    pub fn new(bytes: u64) -> Result<(Self, Duration)> {
+        let pinned_pages = ((bytes + MIB) / PAGE) as u32;
+        let options = Options { pinned_pages, ..Options::default() };
+        let machine = Machine::new(Config { options, watch: false, ..Config::default() })?;
+        let default = GuestConfig::default();
+        let orders = GuestOrders { grant_count: pinned_pages, ..default.orders };
+        let config = GuestConfig { orders, ram_bytes: bytes + 16 * MIB, ..default };
+        let mut driver = Driver::load(machine.create_guest(config)?)?;
+        let space = driver.new_space()?;
+        let channel = driver.open_channel(space)?;
+        driver.run(channel, Commands::new())?;
+        let mapping = driver.create(space, Place::Ram, bytes)?;
+        let mut this = Self { driver, channel, mapping, changes: 0 };
+        let build = this.write_to(mapping.address + bytes - PAGE, bytes - PAGE)?;
+        Ok((this, build))
+    }
+
+    /// Points one page at other memory. Returns the CPU time that A3 took to follow.
+    pub fn change_one_page(&mut self) -> Result<Duration> {
+        self.changes += 1;
+        let Mapping { space, address, buffer } = self.mapping;
+        let page = address + self.changes * 7919 % (buffer.bytes / PAGE) * PAGE;
+        let entry = pte::to(Place::Ram, buffer.address);
+        self.driver.set_entries(space, page, PAGE, [entry])?;
+        self.driver.flush(space)?;
+        self.write_to(page, 0)
+    }
+
+    /// Submits an empty job and waits for it.
+    pub fn submit(&mut self) -> Result<()> {
+        Ok(self.driver.run(self.channel, Commands::new())?)
+    }
+
+    /// Has the GPU write to an address, and checks that it lands at this offset of the buffer.
+    fn write_to(&mut self, address: u64, offset: u64) -> Result<Duration> {
+        let (before, word) = (self.driver.bus.machine().a3_cpu(), self.changes as u32 + 1);
+        self.driver.run(self.channel, Commands::new().upload(address, &[word]))?;
+        let spent = self.driver.bus.machine().a3_cpu() - before;
+        if self.driver.fetch(self.mapping.buffer, offset, 1)? != [word] {
+            return Err("the GPU's write did not follow the page table".into());
+        }
+        Ok(spent)
+    }
+}

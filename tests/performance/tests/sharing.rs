@@ -1,0 +1,106 @@
+//! The scheduler's promises. Time is virtual, so every run gives the same figures.
+
+use gxen_machine::{MILLISECOND, SECOND};
+use gxen_performance::mixes::{self, LONG_NS, SHORT_NS};
+use gxen_performance::{Habit, Host, Load};
+use gxen_protocol::Policy;
+
+#[track_caller]
+fn assert_near(values: &[f64], wanted: &[f64], within: f64) {
+    let near = values.iter().zip(wanted).all(|(value, wanted)| (value - wanted).abs() <= within);
+    assert!(near, "{values:.3?} is not within {within} of {wanted:.3?}");
+}
+
+#[track_caller]
+fn assert_fair(loads: &[Load], milliseconds: u64) {
+    let outcome = mixes::measure(loads, milliseconds).unwrap();
+    assert_near(&outcome.shares(), &mixes::deserved(loads), 3.0);
+    assert!(outcome.throughput() > 0.85, "{outcome:?}");
+}
+
+#[test]
+fn long_kernels_win_nothing() {
+    assert_fair(&[Load::new(1, LONG_NS), Load::new(1, SHORT_NS)], 2000);
+}
+
+#[test]
+fn a_flood_wins_nothing() {
+    let flood = Load { habit: Habit::Queue(100), ..Load::new(1, SHORT_NS) };
+    assert_fair(&[flood, Load::new(3, SHORT_NS)], 500);
+}
+
+#[test]
+fn waiting_for_each_kernel_loses_nothing() {
+    let waits = Load { habit: Habit::Queue(1), ..Load::new(3, SHORT_NS) };
+    assert_fair(&[waits, Load::new(1, SHORT_NS)], 500);
+    assert_fair(&[waits, Load { weight: 1, ..waits }], 500);
+}
+
+#[test]
+fn unruly_guests_get_their_weights() {
+    assert_fair(&mixes::unruly(2), 2000);
+    assert_fair(&mixes::unruly(8), 2000);
+}
+
+#[test]
+fn accounts_agree_with_the_work_done() {
+    let outcome = mixes::measure(&mixes::unruly(4), 2000).unwrap();
+    assert_near(&outcome.charged, &outcome.used, 0.03);
+}
+
+#[test]
+fn a_cap_holds_on_an_idle_gpu_and_its_rest_goes_to_others() {
+    let capped = Load { cap: 25, ..Load::new(9, SHORT_NS) };
+    assert_near(&mixes::measure(&[capped], 1000).unwrap().used, &[0.25], 0.03);
+    let outcome = mixes::measure(&[capped, Load::new(1, SHORT_NS)], 1000).unwrap();
+    assert_near(&outcome.used, &[0.25, 0.73], 0.03);
+}
+
+#[test]
+fn a_small_job_waits_for_at_most_one_running_submission() {
+    let heavy = Load { habit: Habit::Queue(50), ..Load::new(100, 20 * MILLISECOND) };
+    let light = Load { habit: Habit::Rest(77 * MILLISECOND), ..Load::new(1, SHORT_NS) };
+    let outcome = mixes::measure(&[light, heavy, heavy, heavy], 2000).unwrap();
+    assert!(outcome.used[0] > 0.004 && outcome.throughput() > 0.95, "{outcome:?}");
+    assert!(outcome.longest_wait_ns[0] < heavy.kernel_ns + 4 * SHORT_NS, "{outcome:?}");
+}
+
+#[test]
+fn new_weights_and_caps_take_effect_at_once() {
+    let mut host = Host::new(Policy::Fair, &[Load::new(1, SHORT_NS); 2]).unwrap();
+    assert_near(&host.run(SECOND / 4).unwrap().shares(), &[50.0, 50.0], 3.0);
+    host.configure(1, |orders| orders.weight = 3);
+    assert_near(&host.run(SECOND / 4).unwrap().shares(), &[25.0, 75.0], 3.0);
+    host.configure(1, |orders| orders.cap = 10);
+    assert_near(&host.run(SECOND / 4).unwrap().shares(), &[90.0, 10.0], 3.0);
+}
+
+#[test]
+fn the_shared_policy_ignores_weights_and_can_be_left_while_running() {
+    let loads = [Load::new(1, SHORT_NS), Load::new(3, SHORT_NS)];
+    let mut host = Host::new(Policy::Shared, &loads).unwrap();
+    let shared = host.run(SECOND / 2).unwrap();
+    assert_near(&shared.shares(), &[50.0, 50.0], 3.0);
+    assert_near(&shared.charged, &shared.used, 0.05);
+    host.machine.set_policy(Policy::Fair);
+    assert_near(&host.run(SECOND / 2).unwrap().shares(), &[25.0, 75.0], 3.0);
+}
+
+#[test]
+fn sixty_four_guests_keep_the_throughput_and_the_cost_of_a_few() {
+    let [one, four, many] =
+        [1, 4, 64].map(|n| mixes::measure(&mixes::mixed_sizes(n), 1000).unwrap());
+    assert!(many.throughput() >= 0.95 * one.throughput(), "{many:?} against {one:?}");
+    assert!(many.a3_ns_per_request <= 1.25 * four.a3_ns_per_request, "{many:?} against {four:?}");
+}
+
+#[test]
+fn an_idle_machine_gives_a3_no_turns() {
+    let rests = Load { habit: Habit::Rest(100 * SECOND), ..Load::new(1, SHORT_NS) };
+    let mut host = Host::new(Policy::Fair, &[rests; 2]).unwrap();
+    host.run(SECOND).unwrap();
+    let before = host.machine.counters();
+    host.run(10 * SECOND).unwrap();
+    // Asking for the accounts is itself a turn.
+    assert!(host.machine.counters().a3_turns - before.a3_turns <= 1);
+}
