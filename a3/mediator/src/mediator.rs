@@ -204,7 +204,7 @@ impl Mediator {
 
     /// Changes how guests share the GPU.
     pub fn set_policy(&mut self, policy: Policy) {
-        self.scheduler.policy = policy;
+        self.scheduler.set_policy(policy, &mut self.guests);
     }
 
     /// Call once a link's ring is mapped, and whenever its device model signals.

@@ -11,7 +11,7 @@ use gxen_shader::kernels::{LOOP_TURN_INSTRUCTIONS, counted_loop};
 use crate::Result;
 
 /// Nanoseconds of virtual time for each thread-instruction.
-const INSTRUCTION_NS: u64 = 4;
+const INSTRUCTION_NS: u64 = 8;
 
 /// How a guest submits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

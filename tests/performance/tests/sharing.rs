@@ -58,7 +58,7 @@ fn a_cap_holds_on_an_idle_gpu_and_its_rest_goes_to_others() {
 
 #[test]
 fn a_small_job_waits_for_at_most_one_running_submission() {
-    let heavy = Load { habit: Habit::Queue(50), ..Load::new(100, 20 * MILLISECOND) };
+    let heavy = Load { habit: Habit::Queue(50), ..Load::new(10, 20 * MILLISECOND) };
     let light = Load { habit: Habit::Rest(77 * MILLISECOND), ..Load::new(1, SHORT_NS) };
     let outcome = mixes::measure(&[light, heavy, heavy, heavy], 2000).unwrap();
     assert!(outcome.used[0] > 0.004 && outcome.throughput() > 0.95, "{outcome:?}");

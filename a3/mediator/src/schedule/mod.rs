@@ -52,6 +52,16 @@ impl Scheduler {
         }
     }
 
+    /// Changes the policy. What guests owed under the old one is forgotten.
+    pub fn set_policy(&mut self, policy: Policy, guests: &mut Guests) {
+        if core::mem::replace(&mut self.policy, policy) != policy {
+            for guest in guests.values_mut() {
+                guest.account.virtual_time = self.floor;
+                self.touched.push(guest.link);
+            }
+        }
+    }
+
     /// Forgets a guest that has no channels left.
     pub fn remove(&mut self, guest: &mut Guest) {
         match core::mem::replace(&mut guest.account.place, Place::Idle) {
