@@ -3,13 +3,11 @@
 use core::fmt;
 
 use gxen_gf100::Mmio;
+use gxen_gf100::reg::pmc;
 
 use crate::checksum::crc32;
 use crate::{Error, Profile};
 
-const CHIP_ID: u32 = 0x0;
-const ENABLE: u32 = 0x200;
-const ENABLE_GRAPH: u32 = 1 << 12;
 const DEVINIT: u32 = 0x2240c;
 const DEVINIT_POSTED: u32 = 1 << 1;
 const PARTITION_COUNT: u32 = 0x22438;
@@ -51,7 +49,7 @@ impl Board {
 
     fn with_units_of(self, gpu: &mut impl Mmio) -> Self {
         // PGRAPH answers only while it is out of reset.
-        let (gpcs, rops, tpcs) = with_bit(gpu, ENABLE, ENABLE_GRAPH, true, |gpu| {
+        let (gpcs, rops, tpcs) = with_bit(gpu, pmc::ENABLE, pmc::GRAPH, true, |gpu| {
             let [gpcs, _, rops, _] = gpu.read(GRAPH_UNITS).to_le_bytes();
             let (gpcs, mut tpcs) = (gpcs & GRAPH_UNITS_MASK, [0; 4]);
             for (count, register) in tpcs.iter_mut().zip(TPC_COUNTS).take(gpcs.into()) {
@@ -95,7 +93,7 @@ impl Profile<'_> {
 }
 
 pub(crate) fn chip_id(gpu: &mut impl Mmio) -> Result<u32, Error> {
-    match gpu.read(CHIP_ID) {
+    match gpu.read(pmc::CHIP_ID) {
         u32::MAX => Err(Error::NoAnswer),
         id => Ok(id),
     }

@@ -2,17 +2,16 @@
 
 use std::ops::{Range, RangeInclusive};
 
-/// A clear bit holds its unit in reset.
-pub const ENABLE: u32 = 0x200;
+pub use gxen_gf100::reg::bus::{WINDOW, WINDOW_BASE};
+pub use gxen_gf100::reg::fifo::CHANNEL_TABLE;
+pub use gxen_gf100::reg::graph::ACCESS as GRAPH_FIFO_ACCESS;
+pub use gxen_gf100::reg::pmc::{ENABLE, FIFO as ENABLE_FIFO, GRAPH as ENABLE_GRAPH};
+
 pub const ENABLE_COPY: u32 = 1 << 6;
-pub const ENABLE_GRAPH: u32 = 1 << 12;
 /// Both copy engines, PFIFO and PGRAPH.
-pub const ENABLE_ENGINES: u32 = ENABLE_COPY | 1 << 7 | 1 << 8 | ENABLE_GRAPH;
+pub const ENABLE_ENGINES: u32 = ENABLE_COPY | 1 << 7 | ENABLE_FIFO | ENABLE_GRAPH;
 /// Cleared while PGRAPH's firmware is loaded.
 pub const GRAPH_LOAD_GATE: u32 = 0x260;
-pub const WINDOW_BASE: u32 = 0x1700;
-pub const WINDOW: u32 = 0x70_0000;
-pub const CHANNEL_TABLE: u32 = 0x3000;
 
 pub const TIMER_RATE: RangeInclusive<u32> = 0x9200..=0x9220;
 pub const TIMER_TIME: [u32; 2] = [0x9400, 0x9410];
@@ -49,7 +48,6 @@ pub const PMU_SEND_RING: u32 = 0x10_a4d0;
 pub const PMU_RECEIVE_RING: u32 = 0x10_a4dc;
 
 pub const GRAPH: Range<u32> = 0x40_0000..0x60_0000;
-pub const GRAPH_FIFO_ACCESS: u32 = 0x40_0500;
 pub const GRAPH_BUSY: u32 = 0x40_060c;
 pub const GRAPH_STATUS: u32 = 0x40_0700;
 pub const FECS_CONTROL: u32 = 0x40_9100;
