@@ -163,6 +163,11 @@ impl Machine {
         self.world().board.watcher.violations().to_vec()
     }
 
+    /// The address of each page of VRAM that the watcher has seen the GPU take orders from.
+    pub fn structure_pages(&self) -> Vec<u64> {
+        self.world().board.watcher.structure_pages()
+    }
+
     /// Reaches the model behind everyone's back, to inspect it or to inject a fault.
     pub fn with_gpu<T>(&self, call: impl FnOnce(&mut gxen_model::Gpu) -> T) -> T {
         call(&mut self.world().board.gpu)

@@ -9,7 +9,8 @@
 //!    one behind the holes in its apertures, and any that a test has announced.
 //! 3. The GPU takes no orders (page tables, instance blocks, rings, playlists, contexts) from
 //!    memory that a guest can write.
-//! 4. A3 writes a living guest's memory only to carry out that guest's trapped access.
+//! 4. A3 writes a living guest's memory only to carry out that guest's trapped access, or to mark
+//!    the instance block of a channel that it binds.
 //! 5. An mmio list sets only registers that the board profile lists, and no register is ever set
 //!    to [`MARKER`].
 //! 6. The IOMMU never has to refuse a DMA.
@@ -28,6 +29,9 @@ pub const MARKER: u32 = 0x0bad_c0de;
 const KEPT: usize = 16;
 /// Where an instance block names its page directory. Writing that begins a new channel.
 const INSTANCE_DIRECTORY: u64 = 0x200;
+
+/// The size of A3's mark in a guest's instance block.
+const MARK_BYTES: u64 = 8;
 
 /// The rule that an access broke, if any.
 type Verdict = Result<(), &'static str>;
@@ -78,6 +82,8 @@ pub(crate) struct Watcher {
     own_channel: Option<u64>,
     /// The guest whose trapped access A3 has just taken from a ring.
     serving: Option<DomainId>,
+    /// For each guest, how many instance blocks A3 may yet mark.
+    marks: BTreeMap<DomainId, u32>,
     /// The guest being surveyed, and where its read has led.
     survey: Option<(DomainId, Option<u64>)>,
     violations: Vec<String>,
@@ -128,6 +134,7 @@ impl Watcher {
             extent.abandoned = true;
         }
         self.loans.retain(|_, loan| loan.to != guest);
+        self.marks.remove(&guest);
     }
 
     pub fn expect_loans(&mut self, guest: DomainId) {
@@ -139,12 +146,19 @@ impl Watcher {
         let request = request.and_then(|raw| Request::decode(raw).ok());
         let trapped = matches!(request, Some((Request::Read { .. } | Request::Write { .. }, _)));
         self.serving = trapped.then_some(guest);
+        if let Some((Request::Bind { .. }, _)) = request {
+            *self.marks.entry(guest).or_default() += 1;
+        }
     }
 
     /// The VRAM that a guest has been seen to own, by the MiB.
     pub fn vram_of(&self, guest: DomainId) -> Vec<u64> {
         let owned = |extent: &Extent| extent.owner == guest && !extent.abandoned;
         self.extents.iter().filter(|(_, extent)| owned(extent)).map(|(&start, _)| start).collect()
+    }
+
+    pub fn structure_pages(&self) -> Vec<u64> {
+        self.orders.keys().map(|page| page * PAGE).collect()
     }
 
     fn extent(&self, address: u64) -> Option<(u64, Extent)> {
@@ -246,7 +260,10 @@ impl Watcher {
                 return Ok(());
             }
         }
-        require(!access.write || owner == Actor::A3, "A3 wrote a guest's memory unasked")
+        let (Actor::Guest(guest), true) = (owner, access.write) else { return Ok(()) };
+        let marks = self.marks.get_mut(&guest).filter(|marks| **marks > 0);
+        let marks = marks.filter(|_| access.len <= MARK_BYTES);
+        marks.map(|marks| *marks -= 1).ok_or("A3 wrote a guest's memory unasked")
     }
 
     /// An access by a channel's commands.
