@@ -284,6 +284,7 @@ impl Mediator {
             platform.log(format_args!("the GPU does not answer ({what}); initialising it again"));
         }
         let dev = &mut self.gpu.on(platform);
+        dev.jolt();
         for guest in self.guests.values_mut() {
             if first {
                 guest.report(dev.platform, Reason::GpuLost, format_args!("its channels are lost"));

@@ -37,6 +37,13 @@ impl<P: Platform> Device<'_, P> {
         self.gpu.stuck.map_or(Ok(()), |what| Err(StartError::Stuck(what)))
     }
 
+    /// Resets the engines without reading anything, as a GPU that reads as all ones needs.
+    /// Every other unit is left on, as nouveau leaves it.
+    pub fn jolt(&mut self) {
+        self.platform.write(pmc::ENABLE, !0);
+        self.platform.write(pmc::ENABLE, !(pmc::FIFO | pmc::GRAPH));
+    }
+
     /// Stops the GPU's interrupts and its work.
     pub fn quiet(&mut self) {
         self.set(pmc::INTR_ENABLE, 0);
