@@ -114,7 +114,9 @@ pub mod fifo {
     pub const PREEMPT: u32 = 0x2634;
     /// PGRAPH's channel in 6:0, and [`ENGINE_BUSY`].
     pub const GRAPH_STATUS: u32 = 0x2640;
-    /// In [`GRAPH_STATUS`]: it is working, or stuck.
+    /// The same for copy engine 0.
+    pub const COPY_STATUS: u32 = 0x2650;
+    /// In either: it is working, or stuck.
     pub const ENGINE_BUSY: u32 = 1 << 28;
     /// Four words for each unit: instance >> 12, address low and high, info.
     pub const FAULT: u32 = 0x2800;

@@ -44,6 +44,9 @@ const MAX_LINES: u64 = 4096;
 /// Room for one transfer and the fence.
 const COMMAND_BYTES: usize = 128;
 
+/// How long A3 waits for the engine before each look at whether a guest has stopped it.
+const PROMPT_NS: u64 = 5_000_000;
+
 #[derive(Default)]
 pub struct Copier {
     pushed: usize,
@@ -157,7 +160,14 @@ impl<P: Platform> Device<'_, P> {
             self.platform.poll_write(userd::GP_PUT, fence % RING_ENTRIES);
         }
         let fence = fence.to_le_bytes();
-        self.wait("copy engine", |dev| dev.platform.dma().get(FENCE..FENCE + 4) == Some(&fence));
+        let done = |dev: &mut Self| dev.platform.dma().get(FENCE..FENCE + 4) == Some(&fence);
+        self.wait("copy engine", |dev| {
+            let finished = dev.poll(PROMPT_NS, done);
+            if !finished {
+                dev.reclaim_copy_engine();
+            }
+            finished
+        });
         if self.gpu.stuck.is_some() {
             // It may still hold another guest's tables.
             self.inbox().fill(0);

@@ -227,6 +227,7 @@ impl<P: Platform> Device<'_, P> {
             self.commit_ids(0);
             self.clear_fault();
             if !self.release(id) {
+                self.reclaim_copy_engine();
                 forced = RealId::new(self.status(fifo::GRAPH_STATUS)) == id;
                 if forced {
                     self.reset_engine();
@@ -243,6 +244,21 @@ impl<P: Platform> Device<'_, P> {
     fn clear_fault(&mut self) {
         let value = self.status(fifo::FAULT_CLEAR);
         self.set(fifo::FAULT_CLEAR, value);
+    }
+
+    /// Resets the copy engine if a guest's channel is on it. A pushbuffer can name any engine, but
+    /// a guest has no context for this one, so its channel faults there and the engine stops.
+    pub(super) fn reclaim_copy_engine(&mut self) {
+        let status = self.status(fifo::COPY_STATUS);
+        let id = RealId::new(status);
+        if status & fifo::ENGINE_BUSY == 0 || id.0 == 0 {
+            return;
+        }
+        self.set(id.table() + 4, fifo::CHANNEL_START & !1);
+        if self.replay(Stage::Copy).is_err() {
+            self.fail("copy engine initialisation");
+        }
+        self.clear_fault();
     }
 
     /// Resets PGRAPH and initialises it again. The context on it is lost; saved ones are not.

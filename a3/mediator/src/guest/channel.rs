@@ -11,7 +11,7 @@ use gxen_protocol::Reason;
 
 use super::parked::{Note, Parked};
 use crate::gpu::{Device, Progress, RealId};
-use crate::memory::{ChannelMemory, GuestVram, Memory};
+use crate::memory::{ChannelMemory, GuestVram, Memory, NOWHERE};
 use crate::{Platform, quota};
 
 /// A word of the guest's instance block that A3 sets when it first binds the channel, as the GPU
@@ -117,6 +117,7 @@ impl Channel {
             (instance::DIRECTORY, directory.0),
             (instance::LIMIT, LAST_ADDRESS),
             (instance::GRAPH_CONTEXT, memory.context_address | instance::CONTEXT_VALID),
+            (instance::COPY_CONTEXT, NOWHERE),
         ];
         if resumed {
             fields

@@ -19,6 +19,8 @@ use crate::{Platform, quota};
 /// The directory entry that is A3's.
 pub const RESERVED_ENTRY: u32 = DIRECTORY_ENTRIES - 1;
 const RESERVED: u64 = RESERVED_ENTRY as u64 * SPAN;
+/// A virtual address at which no address space maps anything.
+pub const NOWHERE: u64 = RESERVED;
 
 // The reserved entry's table comes first.
 const SCRATCH: u64 = PageSize::Small.table_bytes();

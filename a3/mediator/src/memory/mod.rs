@@ -18,7 +18,7 @@ use gxen_gf100::mmu::{PAGE, Pte};
 use gxen_protocol::{GuestOrders, Options, Reason};
 
 use self::apertures::Apertures;
-pub use self::arena::{Arena, ArenaPlan, ChannelMemory};
+pub use self::arena::{Arena, ArenaPlan, ChannelMemory, NOWHERE};
 pub use self::pins::Pins;
 pub use self::slice::{FreeVram, GuestVram, Slice};
 use self::space::Space;
