@@ -92,8 +92,9 @@ impl World {
             self.alarms.pop_first();
             self.links.to_models.insert(link);
         }
-        // A device model that is waiting for A3 further up the stack keeps its signal.
-        let waiting = |link: &LinkId| self.models.get(link).is_some_and(|model| model.in_call);
+        // A device model that is waiting further up the stack, or in a test, keeps its signal.
+        let waiting =
+            |link: &_| self.models.get(link).is_some_and(|it| it.in_call || it.taken_over);
         let woken: Vec<LinkId> = self.links.to_models.extract_if(.., |l| !waiting(l)).collect();
         woken.iter().for_each(|&link| self.service(link));
         a3_ran || !woken.is_empty()
