@@ -1,4 +1,4 @@
-//! The little of EGL and OpenGL that compute shaders need. All `unsafe` code is here.
+//! The little of EGL and OpenGL that compute shaders need. Every `unsafe` call to them is here.
 //!
 //! Invariant: while a [`Gpu`] lives, its context is current on the thread that owns it.
 

@@ -3,8 +3,10 @@
 //! It often runs on an emulated CPU, so its own work grows no faster than its output.
 
 mod gpu;
+mod leftovers;
 mod matrix;
 mod options;
+mod privileged;
 mod random;
 mod selftest;
 mod spin;
@@ -22,6 +24,8 @@ fn main() -> ExitCode {
         Ok(Command::Matrix(job)) => matrix::run(&job),
         Ok(Command::Spin) => spin::run(),
         Ok(Command::Selftest) => selftest::run(),
+        Ok(Command::Privileged) => privileged::run(),
+        Ok(Command::Leftovers(role, duration)) => leftovers::run(role, duration),
         Ok(Command::Help) => {
             println!("{USAGE}");
             Ok(())

@@ -7,11 +7,14 @@ use std::time::Duration;
 use lexopt::prelude::*;
 
 use crate::Result;
+use crate::leftovers::Role;
 
 pub const USAGE: &str = "\
 Usage: gxen-matrix madd|mmul N [OPTION]...   Add or multiply two N × N matrices
        gxen-matrix selftest                  Check many kinds of shader against the CPU
        gxen-matrix spin                      Run an endless shader until the driver kills it
+       gxen-matrix privileged                Check that A3's pages are out of this guest's reach
+       gxen-matrix mark|scan S               Fill shared memory, or look for that, for S seconds
 
   --repeat R    Run and check R times (default: 1)
   --seconds S   Repeat for S seconds, or until --repeat is reached
@@ -30,6 +33,8 @@ pub enum Command {
     Matrix(Job),
     Selftest,
     Spin,
+    Privileged,
+    Leftovers(Role, Duration),
     Help,
 }
 
@@ -79,6 +84,11 @@ impl Command {
             Value(name) if name == "mmul" => return parse_job(Program::Multiply, parser),
             Value(name) if name == "selftest" => Self::Selftest,
             Value(name) if name == "spin" => Self::Spin,
+            Value(name) if name == "privileged" => Self::Privileged,
+            Value(name) if name == "mark" || name == "scan" => {
+                let role = if name == "mark" { Role::Mark } else { Role::Scan };
+                Self::Leftovers(role, seconds("S", parser.value()?)?)
+            }
             other => return Err(other.unexpected().into()),
         };
         parser.next()?.map_or(Ok(command), |extra| Err(extra.unexpected().into()))
@@ -93,7 +103,7 @@ fn parse_job(program: Program, mut parser: lexopt::Parser) -> Result<Command> {
             Value(side) if n.is_none() => n = Some(number("N", side, 1..=MAX_SIDE)?),
             Long("repeat") => repeat = Some(number("--repeat", parser.value()?, 1..=u32::MAX)?),
             Long("queue") => queue = number("--queue", parser.value()?, 1..=u32::MAX)?,
-            Long("seconds") => duration = Some(seconds(parser.value()?)?),
+            Long("seconds") => duration = Some(seconds("--seconds", parser.value()?)?),
             Long("tiled") if program == Program::Multiply => tiled = true,
             Long("tiled") => return Err("--tiled is for mmul only".into()),
             Long("progress") => progress = true,
@@ -113,9 +123,9 @@ fn number(name: &str, text: OsString, range: RangeInclusive<u32>) -> Result<u32>
     })
 }
 
-fn seconds(text: OsString) -> Result<Duration> {
+fn seconds(name: &str, text: OsString) -> Result<Duration> {
     let duration = text.parse().ok().and_then(|value| Duration::try_from_secs_f64(value).ok());
-    duration.ok_or_else(|| format!("--seconds must be a number of seconds, not {text:?}").into())
+    duration.ok_or_else(|| format!("{name} must be a number of seconds, not {text:?}").into())
 }
 
 #[cfg(test)]
@@ -157,6 +167,7 @@ mod tests {
             ("madd 8 --tiled", "mmul only"),
             ("mmul 8 --repeat x", "--repeat"),
             ("mmul 8 --seconds nan", "--seconds"),
+            ("scan soon", "S must be"),
             ("spin --json", "--json"),
         ] {
             let error = Command::parse(line.split_whitespace()).unwrap_err().to_string();
