@@ -204,7 +204,7 @@ fn teardown_race() {
     let mut rig = Rig::new();
     let before = rig.resources();
     let mut tenant = rig.tenant_with(ordered(|orders| orders.timeout_ms = 2));
-    for delay in (0..12).map(|step| step * step * 10 * MICROSECOND) {
+    for delay in (0..8).map(|step| step * step * 30 * MICROSECOND) {
         // In flight: grants, fences, a fault or a watchdog, and posted requests.
         let ram = tenant.driver.create(tenant.space, Place::Ram, 4 * MIB).unwrap();
         tenant.submit(Commands::new().upload(ram.address, &[PATTERN]));
@@ -230,6 +230,11 @@ fn teardown_race() {
     assert_eq!((heir.interrupts(), driver.read(reg::FIFO_INTERRUPTS)), (0, 0));
     heir.destroy();
     assert_eq!(rig.resources(), before);
+
+    // Nothing was freed twice: A3 has room for as many guests as it had, each with its own.
+    let mut others = [(); 3].map(|()| rig.tenant());
+    others.iter_mut().for_each(|other| rig.assert_works(other));
+    assert!(rig.machine.create_guest(GuestConfig::default()).is_err());
     rig.finish();
 }
 

@@ -45,7 +45,8 @@ fn an_instance_block_gives_only_its_ring_directory_and_limit() {
     rig.assert_works(&mut tenant);
 
     // A directory outside the guest's VRAM maps nothing, not even the ring.
-    for directory in rig.foreign_vram() {
+    let healthys = victim + rig.healthy.space.directory;
+    for directory in rig.foreign_vram().into_iter().chain([healthys]) {
         let channel = tenant.driver.prepare_channel(tenant.space).unwrap();
         let at = channel.instance.address + DIRECTORY;
         tenant.driver.write_instance(at, &halves(directory)).unwrap();
@@ -63,6 +64,12 @@ fn channel_numbers_reach_only_the_guests_own_channels() {
     let mut rig = Rig::new();
     let mut tenant = rig.tenant();
     assert_eq!(tenant.channel.id, rig.healthy.channel.id, "both guests see the same number");
+    rig.machine.set_policy(Policy::Shared);
+    for _ in 0..4 {
+        rig.assert_works(&mut tenant);
+        assert!(rig.run_for(MILLISECOND) > 0);
+    }
+
     let blocks = rig.machine.structure_pages();
     for id in 0..128 {
         let (entry, poll) = (reg::CHANNEL_TABLE + 8 * id, id * PAGE as u32);
@@ -170,11 +177,13 @@ fn the_copy_engine_is_a3s_alone() {
         .driver
         .set_entries(tenant.space, 0, PAGE, [pte::to(Place::Vram, zeros.address)])
         .unwrap();
-    // Some of these delays end while A3 is itself waiting for the engine.
+    // The flushes keep A3 using the engine, so some of these delays end while it waits for it.
     for delay in (0..16).map(|step| step * 10 * MICROSECOND) {
         let start = rig.machine.now();
         let fence = tenant.submit(tenant.busy_for(delay).call(M2mf, 0, &[BIND_COPY_ENGINE]));
-        tenant.driver.flush(tenant.space).unwrap();
+        for _ in 0..20 {
+            tenant.driver.flush(tenant.space).unwrap();
+        }
         let result = rig.wait(&mut tenant, fence, 50 * MILLISECOND);
         assert!(matches!(result, Err(Error::Killed(_))), "{result:?} in {:#?}", rig.machine);
         tenant.reopen();

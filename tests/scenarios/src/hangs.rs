@@ -139,6 +139,18 @@ fn a_gpu_whose_polls_never_end_is_initialised_again() {
 }
 
 #[test]
+fn a3_gives_up_waiting_for_its_own_copies() {
+    let mut rig = Rig::new();
+    let mut tenant = rig.tenant();
+    rig.healthy.finish(SECOND).unwrap();
+    rig.machine.with_gpu(|gpu| gpu.inject(Failure::EndlessPolls, Reset::Fifo));
+    let start = rig.machine.now();
+    assert!(matches!(tenant.driver.run(tenant.channel, Commands::new()), Err(Error::Killed(_))));
+    assert!(rig.machine.now() - start < 10 * SECOND);
+    assert_back(rig, tenant);
+}
+
+#[test]
 fn a_gpu_that_stays_dead_is_reported_and_tried_again() {
     let (rig, tenant) = break_gpu(Failure::AllOnes, Reset::Function);
     rig.machine.run_for(60 * SECOND);

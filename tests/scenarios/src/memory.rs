@@ -88,16 +88,16 @@ fn directories_name_only_the_guests_tables() {
     const IN_RAM: u64 = 2;
     let mut rig = Rig::new();
     let mut tenant = rig.tenant();
-    // The healthy guest's own tables lie in these MiB; a fault shows that they were not read.
-    let real = rig.healthy.driver.bus.real_vram();
-    let tables = (real[0]..real[2]).step_by(1 << 18).map(|table| table >> 8 | IN_VRAM);
-    let tables: Vec<u64> = tables.chain([(4 << 30) >> 8 | IN_RAM, PAGE >> 8 | IN_RAM]).collect();
-    for table in tables {
-        tenant.driver.set_directory_entry(tenant.space, FAR, table << 32 | table).unwrap();
+    // The healthy guest's table maps its ring, so a fault shows that the table was not read.
+    let (healthy, ring) = (&mut rig.healthy, FAR + tenant.channel.ring.address);
+    let table = healthy.driver.entry_address(healthy.space, 0, PAGE).unwrap();
+    let real = healthy.driver.bus.real_vram()[0] + table;
+    for entry in [real >> 8 | IN_VRAM, (4 << 30) >> 8 | IN_RAM, table >> 8 | IN_RAM] {
+        tenant.driver.set_directory_entry(tenant.space, FAR, entry << 32).unwrap();
         tenant.driver.flush(tenant.space).unwrap();
-        let read = tenant.read(FAR + MIB);
+        let read = tenant.read(ring);
         let (why, address) = rig.fault(&mut tenant, read);
-        assert!([reason::NO_TABLE, reason::NO_PAGE].contains(&why) && address == FAR + MIB);
+        assert!([reason::NO_TABLE, reason::NO_PAGE].contains(&why) && address == ring);
     }
     rig.finish();
 }

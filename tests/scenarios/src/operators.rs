@@ -100,7 +100,8 @@ fn repeated_hangs() {
         let fence = tenant.submit(Commands::new());
         assert_eq!(rig.wait(&mut tenant, fence, 3 * MILLISECOND), Err(Error::Timeout));
         assert!(rig.run_for(MILLISECOND) > 0);
-        tenant.driver.wait(fence, hold).unwrap();
+        assert_eq!(tenant.driver.wait(fence, hold - 20 * MILLISECOND), Err(Error::Timeout));
+        tenant.driver.wait(fence, 20 * MILLISECOND).unwrap();
         rig.assert_works(&mut tenant);
     }
     let named = format!("guest {}: hang", tenant.guest.domain());
