@@ -106,6 +106,10 @@ pub enum TransferError {
     },
     /// The state has more channels than a guest may.
     TooLong,
+    /// The state ends within a channel.
+    Incomplete,
+    /// The channels have changed since the export began.
+    Changed,
     /// The GPU is not answering.
     GpuLost,
 }
@@ -117,6 +121,8 @@ impl fmt::Display for TransferError {
             Self::NotSuspended => f.write_str("the guest's driver has not suspended its channels"),
             Self::Offset { expected } => write!(f, "the next bytes start at {expected}"),
             Self::TooLong => f.write_str("the state has too many channels"),
+            Self::Incomplete => f.write_str("the state ends within a channel"),
+            Self::Changed => f.write_str("the guest's channels changed while they were read"),
             Self::GpuLost => Refusal::GpuLost.fmt(f),
         }
     }

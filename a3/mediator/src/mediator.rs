@@ -189,7 +189,7 @@ impl Mediator {
     }
 
     /// Gives such state, piece by piece and in order, to a guest that has yet to resume.
-    /// It must come from an A3 with the same profile.
+    /// An empty piece ends it. It must come from an A3 with the same profile.
     pub fn import(
         &mut self,
         platform: &mut impl Platform,

@@ -12,6 +12,8 @@ pub const GUEST: &str = "gxen/guest";
 pub const POLICY: &str = "gxen/policy";
 /// dom0 writes a new value here to ask for fresh status.
 pub const QUERY: &str = "gxen/query";
+/// In A3: an [`Order`](crate::transfer::Order) to export or import a piece of a guest's state.
+pub const TRANSFER: &str = "gxen/transfer";
 
 /// The domain copies [`QUERY`] here once the status is written.
 pub const ANSWER: &str = "data/gxen/answer";
@@ -23,6 +25,8 @@ pub const STATUS: &str = "data/gxen/status";
 pub const GUEST_STATUS: &str = "data/gxen/guest";
 /// In a device model: lines of `NAME READS WRITES TRIPS NANOSECONDS`, costliest first.
 pub const TRACE: &str = "data/gxen/trace";
+/// In A3: the [`Answer`](crate::transfer::Answer) to [`TRANSFER`].
+pub const TRANSFERRED: &str = "data/gxen/transfer";
 
 /// Backend: the protocol versions on offer, separated by commas.
 pub const VERSIONS: &str = "versions";

@@ -11,6 +11,7 @@ pub mod layout;
 mod message;
 mod record;
 mod records;
+pub mod transfer;
 
 pub use message::{Aperture, BadMessage, Bar, Event, Pointer, Raw, Request, Width};
 pub use record::{BadRecord, Field};

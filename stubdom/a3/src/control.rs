@@ -1,4 +1,4 @@
-//! dom0's orders: which device models to serve, the policy, status, and shutdown.
+//! dom0's orders: which device models to serve, the policy, status, transfers and shutdown.
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
@@ -10,8 +10,8 @@ use gxen_stubdom::store::{self, Store};
 use gxen_stubdom::{heap, time};
 use gxen_xenbus::{Error, Token};
 
-use crate::A3;
 use crate::backend::Backend;
+use crate::{A3, transfer};
 
 /// How often the device models are checked for life, and their allowances grow.
 const TICK: u64 = time::SECOND;
@@ -20,8 +20,9 @@ const SHUTDOWN: Token = 0;
 const GUESTS: Token = 1;
 const POLICY: Token = 2;
 const QUERY: Token = 3;
+const TRANSFER: Token = 4;
 /// Each backend has one of the tokens from here on.
-const FIRST_BACKEND: Token = 4;
+const FIRST_BACKEND: Token = 5;
 
 /// What the main loop should do after a turn.
 pub enum Next {
@@ -39,6 +40,8 @@ pub struct Control {
     /// Some orders could not be followed, and will be read again at the next tick.
     behind: bool,
     next_tick: u64,
+    /// The serial number of the last transfer.
+    transferred: Option<u64>,
 }
 
 impl Control {
@@ -48,7 +51,9 @@ impl Control {
         store.watch(keys::GUEST, GUESTS)?;
         store.watch(keys::POLICY, POLICY)?;
         store.watch(keys::QUERY, QUERY)?;
-        let this = Self { backends: BTreeMap::new(), behind: false, next_tick: 0 };
+        store.watch(keys::TRANSFER, TRANSFER)?;
+        let this =
+            Self { backends: BTreeMap::new(), behind: false, next_tick: 0, transferred: None };
         this.report(a3, store)?;
         store.write(keys::STATE, "ready").map(|()| this)
     }
@@ -75,6 +80,7 @@ impl Control {
                 GUESTS => self.follow_orders(a3, store),
                 POLICY => follow_policy(a3, store),
                 QUERY => self.answer(a3, store),
+                TRANSFER => transfer::follow(a3, store, &mut self.transferred),
                 _ => {
                     if let Some(backend) = self.backends.values_mut().find(|b| b.token() == token) {
                         backend.frontend_changed(a3, store);

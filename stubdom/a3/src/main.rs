@@ -12,6 +12,7 @@ mod allowance;
 mod backend;
 mod control;
 mod platform;
+mod transfer;
 
 use alloc::format;
 use alloc::string::String;

@@ -27,6 +27,8 @@ pub struct Parked {
     channels: VecDeque<(GuestVram, ChannelMemory)>,
     /// A channel that is being restored, and how many of its bytes have come.
     incoming: Option<(ChannelMemory, u64)>,
+    /// Whether the channels are as they were when an export began.
+    exporting: bool,
 }
 
 fn read_note(dev: &mut Device<'_, impl Platform>, memory: &ChannelMemory) -> (GuestVram, Note) {
@@ -51,9 +53,11 @@ impl Parked {
     ) {
         dev.store_all(memory.userd + NOTE, [block.0].into_iter().chain(note));
         self.channels.push_back((block, memory));
+        self.exporting = false;
     }
 
     fn remove(&mut self, block: GuestVram) -> Option<ChannelMemory> {
+        self.exporting = false;
         let index = self.channels.iter().position(|(parked, _)| *parked == block)?;
         self.channels.remove(index).map(|(_, memory)| memory)
     }
@@ -77,6 +81,7 @@ impl Parked {
     }
 
     pub fn clear(&mut self, arena: &mut Arena) {
+        self.exporting = false;
         self.channels.drain(..).for_each(|(_, memory)| arena.give_channel(memory));
         self.incoming.take().into_iter().for_each(|(memory, _)| arena.give_channel(memory));
     }
@@ -93,6 +98,11 @@ impl Guest {
         if !self.channels.is_empty() {
             return Err(TransferError::NotSuspended);
         }
+        // Otherwise a device model could splice two contexts into one that the GPU never wrote.
+        self.parked.exporting |= offset == 0;
+        if !self.parked.exporting {
+            return Err(TransferError::Changed);
+        }
         let size = self.memory.arena.channel_bytes();
         let Some((_, memory)) = self.parked.channels.get((offset / size) as usize) else {
             return Ok(0);
@@ -104,7 +114,7 @@ impl Guest {
         Ok(count)
     }
 
-    /// Takes the next bytes of saved state, which start at `offset`.
+    /// Takes the next bytes of saved state, which start at `offset`. No bytes mark the end.
     pub fn import(
         &mut self,
         dev: &mut Device<'_, impl Platform>,
@@ -118,6 +128,8 @@ impl Guest {
             return Err(TransferError::NotSuspended);
         } else if offset != expected {
             return Err(TransferError::Offset { expected });
+        } else if bytes.is_empty() && parked.incoming.is_some() {
+            return Err(TransferError::Incomplete);
         }
         while !bytes.is_empty() {
             let next = parked.incoming.take().or_else(|| Some((arena.take_channel()?, 0)));

@@ -5,6 +5,9 @@
 //!
 //! Invariant: contexts and the mmio list are mapped privileged and rings read-only; tables and
 //! instance blocks are not mapped at all.
+//!
+//! A saved guest holds its channels' memory, and its contexts hold the addresses of the mmio list
+//! and the buffers. So moving any of those needs a new format for `gxen save`.
 
 use alloc::vec;
 use alloc::vec::Vec;
