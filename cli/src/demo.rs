@@ -68,12 +68,12 @@ fn guest_for(size: u32) -> GuestConfig {
 }
 
 fn failure(error: gxen_machine::Error) -> Error {
-    use gxen_machine::Error::{Driver, NoA3, NoRam, Profile, Refused, Start};
+    use gxen_machine::Error::{Driver, NoA3, NoRam, Profile, Refused, Start, Transfer};
     let advice = match error {
         Profile(_) => "leave `--profile` out to use the built-in one",
         Start(_) => "ask for fewer guests, or give a profile that was recorded on the model",
         Refused(_) | NoRam(_) => "ask for fewer guests or smaller matrices",
-        NoA3 | Driver(_) => REPORT_IT,
+        NoA3 | Transfer(_) | Driver(_) => REPORT_IT,
     };
     Error::failed(error, advice)
 }

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use gxen_mediator::TransferError;
+
 use crate::driver;
 
 /// A failure of the machine, or a refusal by A3.
@@ -17,6 +19,8 @@ pub enum Error {
     Refused(String),
     /// Xen has no room for a domain with this much RAM.
     NoRam(u64),
+    /// A3 would not export or import a guest's state.
+    Transfer(TransferError),
     /// A guest's driver failed.
     Driver(driver::Error),
 }
@@ -35,6 +39,7 @@ impl fmt::Display for Error {
             Self::NoA3 => f.write_str("A3 is not running"),
             Self::Refused(why) => write!(f, "A3 refused the guest: {why}"),
             Self::NoRam(bytes) => write!(f, "no room for a domain with {bytes} bytes of RAM"),
+            Self::Transfer(why) => write!(f, "A3 cannot carry the virtual GPU: {why}"),
             Self::Driver(error) => write!(f, "a guest's driver failed: {error}"),
         }
     }

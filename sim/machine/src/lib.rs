@@ -30,6 +30,7 @@ mod guest;
 mod machine;
 mod matrix;
 mod provision;
+mod saved;
 mod watcher;
 mod world;
 mod xen;
@@ -44,6 +45,7 @@ pub use guest::Guest;
 pub use machine::{Holdings, Machine};
 pub use matrix::{Matrices, Operation, Tally};
 pub use provision::board_profile;
+pub use saved::Saved;
 pub use watcher::MARKER;
 pub use xen::{DomainId, Grant};
 

@@ -13,4 +13,5 @@ mod operators;
 mod quotas;
 mod registers;
 mod rig;
+mod saving;
 mod silicon;

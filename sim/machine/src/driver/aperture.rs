@@ -29,7 +29,7 @@ struct Paged {
 
 #[derive(Debug, Default)]
 pub(super) struct Apertures {
-    window: Option<u32>,
+    pub window: Option<u32>,
     bar1: Option<Paged>,
     bar3: Option<Paged>,
 }

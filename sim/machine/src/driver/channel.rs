@@ -92,7 +92,11 @@ impl<B: Bus> Driver<B> {
         let playlists = self.allocate(Place::Vram, 2 * PAGE)?.address;
         self.fifo.userd = userd;
         self.fifo.playlists = [playlists, playlists + PAGE];
+        self.reset_fifo();
+        Ok(())
+    }
 
+    pub(super) fn reset_fifo(&mut self) {
         self.reset_unit(reg::UNIT_FIFO);
         self.write(reg::PBDMA_ENABLE, (1 << PBDMAS) - 1);
         self.write(reg::FIFO_PBDMAS, (1 << PBDMAS) - 1);
@@ -108,7 +112,6 @@ impl<B: Bus> Driver<B> {
         self.write(reg::FIFO_INTERRUPTS, u32::MAX);
         self.write(reg::FIFO_INTERRUPT_ENABLE, u32::MAX);
         self.write(reg::ENGINE_INTERRUPT_ENABLE, 1);
-        Ok(())
     }
 
     /// Opens a channel and queues the binding of its classes.

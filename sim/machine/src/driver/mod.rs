@@ -14,6 +14,7 @@ mod memory;
 mod ranges;
 pub mod registers;
 mod space;
+mod suspend;
 
 use std::collections::BTreeMap;
 
@@ -25,6 +26,7 @@ pub use error::{Error, Fault, Result};
 pub use graph::INSTANCE_CONTEXT;
 pub use memory::{BIG_PAGE, Buffer, PAGE, Place};
 pub use space::{Mapping, Space, pte};
+pub use suspend::Suspended;
 
 use self::{aperture::Apertures, channel::Fifo, graph::Graph, memory::Memory};
 use self::{registers as reg, space::Tables};
