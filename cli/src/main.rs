@@ -6,6 +6,7 @@ mod control;
 mod demo;
 mod doctor;
 mod error;
+mod saved;
 mod status;
 mod text;
 mod top;
@@ -51,6 +52,10 @@ enum Command {
     Set(commands::set::Args),
     /// Reset one guest's virtual GPU
     Reset(commands::guest::Reset),
+    /// Suspend a guest, with its virtual GPU, to a file
+    Save(commands::save::Save),
+    /// Bring a saved guest back
+    Restore(commands::save::Restore),
     /// Show which registers a guest traps on, how often and at what cost
     Trace(commands::trace::Args),
     /// Print every figure in Prometheus's text format
@@ -82,6 +87,8 @@ fn run(command: Command) -> Result<()> {
         Command::Top(args) => top::run(&args),
         Command::Set(args) => commands::set::run(&args),
         Command::Reset(args) => commands::guest::reset(&args),
+        Command::Save(args) => commands::save::save(&args),
+        Command::Restore(args) => commands::save::restore(&args),
         Command::Trace(args) => commands::trace::run(&args),
         Command::Metrics => commands::see::metrics(),
         Command::Supervise => match control::Host::connect()?.supervise()? {},

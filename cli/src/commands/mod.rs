@@ -5,6 +5,7 @@ pub mod gpu;
 pub mod guest;
 pub mod manual;
 pub mod provision;
+pub mod save;
 pub mod see;
 pub mod set;
 pub mod trace;

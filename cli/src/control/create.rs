@@ -17,12 +17,24 @@ use crate::config::units::show_size;
 use crate::config::vgpu::{Aperture, Vgpu};
 use crate::config::xl::{Value, statement};
 use crate::error::{Error, Kind, Result};
+use crate::saved::SavedFile;
 use crate::text::{self, cite};
 use crate::xen::{Blueprint, DomId, Edit, Uuid};
 
 const MODEL_MEMORY_MIB: u32 = 8;
 const GRANTS_PER_FRAME: u32 = 512;
 const PAGE_BYTES: u64 = 4096;
+
+/// What a guest's domain is made from.
+#[derive(Clone, Copy)]
+pub(super) struct Beginning<'a> {
+    /// Its xl file.
+    pub config: &'a GuestConfig,
+    /// Where the paths in that file start.
+    pub directory: &'a Path,
+    /// What it resumes from, unless it boots.
+    pub saved: Option<&'a SavedFile>,
+}
 
 impl Host {
     /// Creates a guest with a virtual GPU and returns its domain. If that fails, nothing is left.
@@ -37,14 +49,28 @@ impl Host {
         let _lock = self.begin()?;
         let uuid = config.uuid.unwrap_or_else(Uuid::random);
         self.require_unused(name, uuid)?;
-        let (gpu, status) = self.find_room(&config.vgpu)?;
-        let Vgpu { vram_bytes, weight, cap, timeout_ms, aperture, .. } = config.vgpu;
+        let Vgpu { vram_bytes, weight, cap, timeout_ms, .. } = config.vgpu;
         let mut orders =
             GuestOrders { vram_bytes, weight, cap, timeout_ms, ..GuestOrders::default() };
         if let Some(frames) = config.grant_frames {
             orders.grant_base = u32::from(frames) * GRANTS_PER_FRAME;
         }
-        if aperture == Aperture::Map {
+        let gpus = self.chosen_gpus(config.vgpu.gpu)?;
+        let (record, a3) = self.admit(name, uuid, orders, &config.vgpu, gpus)?;
+        self.start(record, a3, Beginning { config, directory, saved: None }, paused)
+    }
+
+    /// Chooses one of `gpus` and a slot for a guest. Returns its record and its A3.
+    pub(super) fn admit(
+        &mut self,
+        name: &str,
+        uuid: Uuid,
+        mut orders: GuestOrders,
+        vgpu: &Vgpu,
+        gpus: Vec<Gpu>,
+    ) -> Result<(Record, DomId)> {
+        let (gpu, status) = self.find_room(vgpu, gpus)?;
+        if vgpu.aperture == Aperture::Map {
             orders.slot = self.free_slot(gpu, status.slots)?;
             if orders.slot.is_none() {
                 text::note(format_args!(
@@ -61,10 +87,10 @@ impl Host {
             model: None,
             orders,
         };
-        self.start(record, gpu.a3.id, config, directory, paused)
+        Ok((record, gpu.a3.id))
     }
 
-    fn require_unused(&mut self, name: &str, uuid: Uuid) -> Result<()> {
+    pub(super) fn require_unused(&mut self, name: &str, uuid: Uuid) -> Result<()> {
         let (taken, advice) = if self.name_is_taken(name)? {
             (format!("named {}", cite(name)), "choose another name, or shut that domain down")
         } else if self.domain(uuid)?.is_some() {
@@ -76,9 +102,9 @@ impl Host {
     }
 
     /// Of the GPUs that can take the guest, the one with the most free VRAM.
-    fn find_room(&mut self, vgpu: &Vgpu) -> Result<(Gpu, GpuStatus)> {
+    fn find_room(&mut self, vgpu: &Vgpu, gpus: Vec<Gpu>) -> Result<(Gpu, GpuStatus)> {
         let (mut fitting, mut refusals) = (Vec::new(), Vec::new());
-        for gpu in self.chosen_gpus(vgpu.gpu)? {
+        for gpu in gpus {
             let status = self.await_ready(gpu).and_then(|()| self.gpu_status(gpu));
             match status.and_then(|status| has_room(gpu, &status, vgpu).map(|()| status)) {
                 Ok(status) => fitting.push((gpu, status)),
@@ -105,13 +131,13 @@ impl Host {
         &mut self,
         mut record: Record,
         a3: DomId,
-        config: &GuestConfig,
-        directory: &Path,
+        beginning: Beginning<'_>,
         paused: bool,
     ) -> Result<DomId> {
+        let Beginning { config, directory, .. } = beginning;
         self.store
             .commit(&[record.edits(), record.file_edits(&config.file.text, directory)].concat())?;
-        let started = self.build(&mut record, a3, config, directory).and_then(|guest| {
+        let started = self.build(&mut record, a3, beginning).and_then(|guest| {
             if !paused {
                 self.xen.start_guest(guest)?;
             }
@@ -132,8 +158,7 @@ impl Host {
         &mut self,
         record: &mut Record,
         a3: DomId,
-        config: &GuestConfig,
-        directory: &Path,
+        Beginning { config, directory, saved }: Beginning<'_>,
     ) -> Result<DomId> {
         let GuestOrders { grant_base, grant_count, .. } = record.orders;
         let text = [
@@ -144,7 +169,11 @@ impl Host {
             statement("max_grant_version", 1),
             statement("max_grant_frames", (grant_base + grant_count).div_ceil(GRANTS_PER_FRAME)),
         ];
-        self.xen.create(&Blueprint { text: &text.concat(), origin: &config.origin, directory })?;
+        let blueprint = Blueprint { text: &text.concat(), origin: &config.origin, directory };
+        match saved {
+            None => self.xen.create(&blueprint)?,
+            Some(file) => self.xen.restore(&file.image, directory)?,
+        }
         let guest = self.created(record.uuid)?;
         let model = self.create_model(record, guest)?;
         (record.orders.guest, record.model) = (guest, Some(model));
@@ -172,6 +201,9 @@ impl Host {
         self.store.commit(&edits)?;
         self.xen.start_stub(model)?;
         self.await_connection(link)?;
+        if let Some(file) = saved {
+            self.import(link, &file.saved.state)?;
+        }
         Ok(guest)
     }
 
@@ -215,7 +247,8 @@ impl Host {
     /// Gives the guest's share of the GPU back, and destroys its device model.
     pub(super) fn release_gpu(&mut self, record: &Record) -> Result<()> {
         if let (Some(a3), Some(model)) = (self.a3(record.gpu)?, record.model) {
-            self.store.commit(&Link { a3: a3.id, model }.detach())?;
+            let link = Link { a3: a3.id, model };
+            self.store.commit(&[link.detach(), link.end_transfer()].concat())?;
         }
         self.destroy(record.model_uuid())
     }

@@ -2,11 +2,14 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Seek};
 use std::ops::Range;
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
 
+use gxen_protocol::transfer::{Answer, Order, PIECE_BYTES, Piece};
 use gxen_protocol::{DeviceStatus, GpuStatus, GuestOrders, Options, keys};
 
 use super::key_of;
@@ -49,6 +52,8 @@ pub enum Mishap {
     A3Refuses,
     /// Every A3 gives up as it starts.
     A3Fails,
+    /// The guest's driver keeps its channels bound as it suspends.
+    DriverStaysAwake,
 }
 
 /// The whole host.
@@ -58,6 +63,8 @@ pub struct World {
     /// Each directory's owner and reader.
     pub access: BTreeMap<String, (DomId, DomId)>,
     pub machines: BTreeMap<DomId, Machine>,
+    /// What A3 holds of each device model's channels.
+    pub channels: BTreeMap<DomId, Vec<u8>>,
     pub dumps: Vec<DomId>,
     pub mishap: Mishap,
     pub calls: usize,
@@ -154,6 +161,24 @@ impl World {
             self.put(format!("{backend}/state"), 4);
         }
         self.answer(id, status);
+        self.transfer(id);
+    }
+
+    fn transfer(&mut self, a3: DomId) {
+        let Some(text) = self.text(&key_of(a3, keys::TRANSFER)) else { return };
+        let buffer = &mut [0; PIECE_BYTES];
+        let Order { serial, model, offset, piece } = Order::parse(&text, buffer).unwrap();
+        let state = self.channels.entry(model).or_default();
+        let result = match piece {
+            _ if matches!(self.mishap, Mishap::DriverStaysAwake) => Err("channels are bound"),
+            None => Ok(Piece::first(&state[offset as usize..])),
+            Some(piece) => {
+                state.splice(offset as usize.., piece.bytes().iter().copied());
+                Ok(Piece::first(&[]))
+            }
+        };
+        let answer = Answer { serial, result }.to_string();
+        self.put(key_of(a3, keys::TRANSFERRED), answer);
     }
 
     fn be_model(&mut self, id: DomId) {
@@ -266,6 +291,24 @@ impl Toolstack for Mock {
             assert_eq!(state.as_deref(), Some("4"), "the guest's firmware would miss its GPU");
             world.set_life(id, Life::Running);
         })
+    }
+
+    /// The image is the domain's xl file and a NUL.
+    fn save(&mut self, id: DomId, image: &Path, _: &File) -> Result<()> {
+        self.change(|world| {
+            fs::write(image, [&world.machines[&id].file.text[..], b"\0"].concat()).unwrap();
+            world.set_life(id, Life::Paused);
+        })
+    }
+
+    fn restore(&mut self, mut image: &File, _: &Path) -> Result<()> {
+        image.rewind().unwrap();
+        let text = BufReader::new(image).split(0).next().unwrap().unwrap();
+        self.change(|world| _ = world.create(&text))
+    }
+
+    fn resume(&mut self, id: DomId) -> Result<()> {
+        self.change(|world| world.set_life(id, Life::Running))
     }
 
     fn destroy(&mut self, id: DomId) -> Result<()> {

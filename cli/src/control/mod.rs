@@ -14,10 +14,12 @@ mod mock;
 mod places;
 mod reconcile;
 mod record;
+mod save;
 pub mod supervisor;
 mod survey;
 #[cfg(test)]
 mod tests;
+mod transfer;
 
 use std::fs::File;
 use std::str::FromStr;
@@ -47,7 +49,7 @@ pub struct Host {
 
 /// The right to change the host, until it is dropped or its process dies.
 struct Lock {
-    _file: File,
+    file: File,
 }
 
 /// The path of `key` in a domain's own part of xenstore.
@@ -67,7 +69,7 @@ impl Host {
     fn lock(&self) -> Result<Lock> {
         let path = self.places.run.join("lock");
         let locked = File::create(&path).and_then(|file| file.lock().map(|()| file));
-        locked.map(|_file| Lock { _file }).map_err(|error| Error::file("lock", &path, &error))
+        locked.map(|file| Lock { file }).map_err(|error| Error::file("lock", &path, &error))
     }
 
     /// Takes the lock and brings the host up to date. What cannot be mended is left to the

@@ -68,10 +68,15 @@ impl Places {
 
     /// The board that a GPU's profile describes, if the profile is there and whole.
     pub fn board(&self, gpu: Bdf) -> Result<Board> {
+        self.with_profile(gpu, |profile| profile.board())
+    }
+
+    /// Looks at a GPU's profile, if it is there and whole.
+    pub fn with_profile<T>(&self, gpu: Bdf, look: impl FnOnce(&Profile<'_>) -> T) -> Result<T> {
         let path = self.profile(gpu);
         let (kind, why) = match fs::read(&path) {
             Ok(file) => match Profile::parse(&file) {
-                Ok(profile) => return Ok(profile.board()),
+                Ok(profile) => return Ok(look(&profile)),
                 Err(error) => (Kind::Invalid, format!("is unusable: {error}")),
             },
             Err(error) if error.kind() == ErrorKind::NotFound => {

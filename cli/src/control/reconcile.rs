@@ -9,6 +9,7 @@ use std::path::PathBuf;
 
 use gxen_protocol::Options;
 
+use super::create::Beginning;
 use super::gpu::{GPUS, gpu_record};
 use super::link::Link;
 use super::record::{Phase, Record};
@@ -85,7 +86,10 @@ impl Host {
     fn tend_guest(&mut self, record: &mut Record) -> Result<Outcome> {
         match (record.phase, self.domain(record.uuid)?) {
             (Phase::Restarting, _) => self.restart(record),
-            (Phase::Starting, _) | (_, None) => self.remove(record).map(|()| Outcome::Changed),
+            (Phase::Saving, _) => self.abandon_save(record).map(|()| Outcome::Changed),
+            (Phase::Starting | Phase::Saved, _) | (_, None) => {
+                self.remove(record).map(|()| Outcome::Changed)
+            }
             (Phase::Preserved, Some(_)) => Ok(Outcome::Settled),
             // `xl restore` brought it back under its old UUID, without its virtual GPU.
             (Phase::Running, Some(guest)) if guest.id != record.orders.guest => {
@@ -93,6 +97,7 @@ impl Host {
                 self.forget(record).map(|()| Outcome::Changed)
             }
             (Phase::Running, Some(guest)) => match guest.life {
+                Life::Shutdown(Reason::Suspend) => self.tend_suspended(record, guest),
                 Life::Shutdown(reason) => self.act_on_shutdown(record, guest, reason),
                 _ => self.keep_attached(record, guest),
             },
@@ -168,7 +173,8 @@ impl Host {
         };
         let (config, directory) = self.stored_file(record)?;
         record.model = None;
-        match self.start(record.clone(), a3, &config, &directory, false) {
+        let beginning = Beginning { config: &config, directory: &directory, saved: None };
+        match self.start(record.clone(), a3, beginning, false) {
             Ok(_) => Ok(Outcome::Changed),
             Err(error) => {
                 let what = format!("it could not be started again: {}", error.what);

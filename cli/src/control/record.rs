@@ -22,7 +22,7 @@ const MODEL_MARK: u128 = 0x6778_656e << 96;
 /// How far a guest has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
-    /// `gxen create` is at work. If the lock is free, it was killed.
+    /// `gxen create` or `gxen restore` is at work. If the lock is free, it was killed.
     Starting,
     /// The guest has been let run.
     Running,
@@ -30,10 +30,21 @@ pub enum Phase {
     Restarting,
     /// It has stopped, and its domain is kept for the operator.
     Preserved,
+    /// `gxen save` is at work. If the lock is free, it was killed.
+    Saving,
+    /// It is in its file, and its domains are to be destroyed.
+    Saved,
 }
 
 impl Phase {
-    const ALL: [Self; 4] = [Self::Starting, Self::Running, Self::Restarting, Self::Preserved];
+    const ALL: [Self; 6] = [
+        Self::Starting,
+        Self::Running,
+        Self::Restarting,
+        Self::Preserved,
+        Self::Saving,
+        Self::Saved,
+    ];
 
     fn word(self) -> &'static str {
         match self {
@@ -41,6 +52,8 @@ impl Phase {
             Self::Running => "running",
             Self::Restarting => "restarting",
             Self::Preserved => "preserved",
+            Self::Saving => "saving",
+            Self::Saved => "saved",
         }
     }
 }

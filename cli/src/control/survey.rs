@@ -137,6 +137,7 @@ impl Host {
         let name = name.or(record.map(|record| record.name.clone())).unwrap_or_default();
         let state = match (record.map(|record| record.phase), domain.map(|domain| domain.life)) {
             (Some(Phase::Starting), _) => State::Starting,
+            (Some(Phase::Saving | Phase::Saved), _) => State::Saving,
             (Some(Phase::Preserved), _) => State::Stopped,
             (Some(Phase::Restarting), _) | (_, Some(Life::Shutdown(Reason::Reboot))) => {
                 State::Rebooting

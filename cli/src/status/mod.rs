@@ -53,7 +53,7 @@ impl GpuView {
 /// What a guest's virtual GPU is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
-    /// `gxen create` is at work on it.
+    /// `gxen create` or `gxen restore` is at work on it.
     Starting,
     /// It can compute.
     Running,
@@ -67,6 +67,8 @@ pub enum State {
     Lost,
     /// It is being started again, or waits for A3 to be.
     Rebooting,
+    /// `gxen save` is at work on it.
+    Saving,
     /// Its domain has stopped.
     Stopped,
 }
@@ -82,6 +84,7 @@ impl State {
             Self::Connecting => "connecting",
             Self::Lost => "lost",
             Self::Rebooting => "rebooting",
+            Self::Saving => "saving",
             Self::Stopped => "stopped",
         }
     }

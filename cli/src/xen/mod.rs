@@ -10,6 +10,7 @@ mod socket;
 mod uuid;
 mod xl;
 
+use std::fs::File;
 use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
@@ -134,8 +135,15 @@ pub trait Toolstack {
     fn create(&mut self, blueprint: &Blueprint<'_>) -> Result<()>;
     /// Lets a new PV domain run.
     fn start_stub(&mut self, id: DomId) -> Result<()>;
-    /// Lets a new HVM domain and its QEMU run.
+    /// Lets a new or paused HVM domain and its QEMU run.
     fn start_guest(&mut self, id: DomId) -> Result<()>;
+    /// Suspends a domain and writes its image. It is left paused, to wake from its suspend.
+    /// If this process dies, the job still runs to its end, and keeps `lock` open until then.
+    fn save(&mut self, id: DomId, image: &Path, lock: &File) -> Result<()>;
+    /// Like [`Toolstack::create`], from the image at the start of a file.
+    fn restore(&mut self, image: &File, directory: &Path) -> Result<()>;
+    /// Wakes a domain that has suspended.
+    fn resume(&mut self, id: DomId) -> Result<()>;
     /// Destroys a domain and its devices.
     fn destroy(&mut self, id: DomId) -> Result<()>;
     /// Stops a domain as if it had crashed, unless it has already stopped.

@@ -6,8 +6,9 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io;
 use std::ops::Range;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
+use std::process::{Command, ExitStatus, Stdio};
 use std::time::Duration;
 
 use super::ctrl::Ctrl;
@@ -16,6 +17,8 @@ use crate::config::bdf::Bdf;
 use crate::error::{Error, Result};
 
 const XL_LIMIT: Duration = Duration::from_secs(900);
+/// A guest's whole memory may have to come from a slow disk.
+const RESTORE_LIMIT: Duration = Duration::from_secs(6 * 3600);
 
 /// Xen, through its own tools.
 pub struct Xl {
@@ -54,14 +57,23 @@ impl Xl {
         Scratch(self.scratch.join(format!("xl-{}.{extension}", std::process::id())))
     }
 
-    /// Runs `xl` and returns its output. That goes to a file, as daemons would hold a pipe open.
     fn run(&self, arguments: &[&OsStr], directory: &Path) -> Result<String> {
+        self.run_by(arguments, directory, |xl| process::run(xl, XL_LIMIT))
+    }
+
+    /// Runs `xl` and returns its output. That goes to a file, as daemons would hold a pipe open.
+    fn run_by(
+        &self,
+        arguments: &[&OsStr],
+        directory: &Path,
+        runner: impl FnOnce(&mut Command) -> io::Result<ExitStatus>,
+    ) -> Result<String> {
         let log = self.scratch("log");
         let run = || -> io::Result<_> {
             let output = File::create(&log.0)?;
             let mut xl = process::system_command("xl");
             xl.args(arguments).current_dir(directory).stdin(Stdio::null());
-            let status = process::run(xl.stdout(output.try_clone()?).stderr(output), XL_LIMIT)?;
+            let status = runner(xl.stdout(output.try_clone()?).stderr(output))?;
             Ok((status, String::from_utf8_lossy(&fs::read(&log.0)?).into_owned()))
         };
         let verb = arguments.first().map(|verb| verb.to_string_lossy()).unwrap_or_default();
@@ -112,6 +124,24 @@ impl Toolstack for Xl {
 
     fn start_guest(&mut self, id: DomId) -> Result<()> {
         self.run_on("unpause", id, &[])
+    }
+
+    fn save(&mut self, id: DomId, image: &Path, lock: &File) -> Result<()> {
+        let id = id.to_string();
+        let arguments = ["save".as_ref(), "-p".as_ref(), id.as_ref(), image.as_ref()];
+        // In a process group of its own, it is out of reach of the terminal's Ctrl-C.
+        let runner = |xl: &mut Command| xl.stdin(lock.try_clone()?).process_group(0).status();
+        self.run_by(&arguments, Path::new("/"), runner).map(drop)
+    }
+
+    fn restore(&mut self, image: &File, directory: &Path) -> Result<()> {
+        let arguments = ["restore", "-pe", "/proc/self/fd/0"].map(OsStr::new);
+        let runner = |xl: &mut Command| process::run(xl.stdin(image.try_clone()?), RESTORE_LIMIT);
+        self.run_by(&arguments, directory, runner).map(drop)
+    }
+
+    fn resume(&mut self, id: DomId) -> Result<()> {
+        self.run_on("resume", id, &[])
     }
 
     fn destroy(&mut self, id: DomId) -> Result<()> {

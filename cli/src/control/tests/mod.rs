@@ -1,6 +1,7 @@
 //! The control plane against the mock host.
 
 mod creation;
+mod saving;
 mod supervision;
 
 use std::cell::RefMut;
