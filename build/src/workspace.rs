@@ -66,6 +66,13 @@ pub const LAB_EXEC: Program =
 pub const LAB_AGENT: Program =
     Program { name: "lab-agent", folder: "tests/lab/agent", replacement: "GXEN_LAB_AGENT" };
 
+/// Tries every kind of access to a guest's GPU.
+pub const LAB_ACCESSES: Program = Program {
+    name: "lab-accesses",
+    folder: "tests/lab/accesses",
+    replacement: "GXEN_LAB_ACCESSES",
+};
+
 impl Program {
     /// Builds the program, in the Cargo profile `GXEN_LAB_PROFILE` or else for release.
     pub fn build(&self) -> Result<PathBuf> {

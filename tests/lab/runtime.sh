@@ -19,13 +19,22 @@ stopped() {
     grep -q "$target at rip" "$log" || fail "$(cat "$log")"
 }
 
+# With no stack left to report on, it is Xen that stops the domain and names the address.
+overflow() {
+    guard=$(sed -n 's/.*target 0x\([0-9a-f]*\)000.*/\1/p' /var/log/xen/console/guest-write-guard.log)
+    boot overflow-stack descending
+    eventually 30 xen_logged "Pagetable walk from 0*${guard}[0-9a-f]\{3\}:"
+}
+
+xen_logged() { xl dmesg | grep "$1"; }
+
 check 'heap, watches, timer, event channels and grants' boot services passed
-for place in code constant null ramdisk; do
+for place in code constant guard null ramdisk; do
     check "a write to $place faults" stopped write-$place
 done
 for place in constant data stack start-info heap; do
     check "a jump to $place faults" stopped execute-$place
 done
 check 'an invalid opcode is reported' boot invalid-opcode 'at rip 0x'
-check 'the stack has a guard page' boot overflow-stack 'at rip 0x'
+check 'a stack overflow stops at the guard page' overflow
 check 'an integer overflow is caught' boot overflow-integer 'with overflow'

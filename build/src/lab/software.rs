@@ -64,6 +64,7 @@ pub fn installation(
     guest.include("", &files);
     guest.program(format!("{PROGRAMS}/gxen-matrix"), matrix);
     guest.program(format!("{PROGRAMS}/lab-agent"), workspace::LAB_AGENT.stripped()?);
+    guest.program(format!("{PROGRAMS}/lab-accesses"), workspace::LAB_ACCESSES.stripped()?);
     files.file("var/lib/lab/initramfs", system.initramfs(system::GUEST_MODULES, &guest)?);
     files.file("var/lib/lab/linux-options", emulator::linux_options() + "\n");
     files.program(format!("{PROGRAMS}/lab-exec"), workspace::LAB_EXEC.stripped()?);

@@ -74,7 +74,9 @@ fn run(Boot { mut store, .. }: Boot) -> Result<(), Error> {
         let deadline = device.deadline().map_or(next_tick, |due| due.min(next_tick));
         timer_fired = !backlog && !store.any_fired() && event::wait(Some(deadline));
     }
-    device.disconnect();
+    if device.guest_exists() {
+        device.disconnect();
+    }
     frontend.close(&mut store);
     Ok(())
 }

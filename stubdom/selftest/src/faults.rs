@@ -12,11 +12,17 @@ const RETURN: u8 = 0xc3;
 static CONSTANT: u8 = RETURN;
 static mut VARIABLE: u8 = RETURN;
 
+unsafe extern "C" {
+    /// The page below the stack.
+    static gxen_guard: u8;
+}
+
 /// Causes the fault with this name.
 pub fn cause(name: &str, boot: &Boot) -> Result<(), Error> {
     match name {
         "write-code" => write(cause as *const u8),
         "write-constant" => write(&raw const CONSTANT),
+        "write-guard" => write(&raw const gxen_guard),
         "write-null" => write(core::ptr::null()),
         "write-ramdisk" => write(boot.ramdisk.as_ptr()),
         "execute-constant" => execute(&raw const CONSTANT),
@@ -26,7 +32,11 @@ pub fn cause(name: &str, boot: &Boot) -> Result<(), Error> {
         "execute-heap" => heap::init().map(|()| execute(&raw const *Box::new(RETURN)))?,
         // SAFETY: the instruction only raises an exception.
         "invalid-opcode" => unsafe { asm!("ud2") },
-        "overflow-stack" => descend(STACK_PAGES + 1),
+        "overflow-stack" => {
+            log::info!("descending");
+            log::logger().flush();
+            descend(STACK_PAGES + 1);
+        }
         "overflow-integer" => log::info!("{}", black_box(u8::MAX) + 1),
         _ => log::error!("no check is called {name}"),
     }

@@ -1,11 +1,13 @@
 //! An image that checks what only Xen can show of the runtime. Its command line names the check.
 //!
-//! `services` must log `passed` and power off. Every other check must crash before it does.
+//! `services` must log `passed` and power off. `frontend MISTAKE` plays a faulty device model.
+//! Every other check must crash.
 #![cfg_attr(panic = "abort", no_std, no_main)]
 
 extern crate alloc;
 
 mod faults;
+mod frontend;
 mod services;
 
 use gxen_stubdom::{Boot, Error};
@@ -13,9 +15,11 @@ use gxen_stubdom::{Boot, Error};
 gxen_stubdom::entry!(run);
 
 fn run(mut boot: Boot) -> Result<(), Error> {
-    match boot.command_line.trim() {
-        "services" => services::check(&mut boot)?,
-        fault => faults::cause(fault, &boot)?,
+    let line = boot.command_line.trim();
+    match line.strip_prefix("frontend ") {
+        Some(mistake) => frontend::attach(mistake, &mut boot.store)?,
+        None if line == "services" => services::check(&mut boot)?,
+        None => faults::cause(line, &boot)?,
     }
     log::info!("passed");
     Ok(())
