@@ -1,7 +1,7 @@
 //! The paths that every job takes. Each includes the simulated Xen and the model.
 
 use divan::Bencher;
-use gxen_machine::MIB;
+use gxen_machine::{MIB, driver::Place};
 use gxen_performance::Mapped;
 
 fn main() {
@@ -11,20 +11,20 @@ fn main() {
 /// A register that the device model answers by itself.
 #[divan::bench]
 fn trap(bencher: Bencher) {
-    let (mut guest, _) = Mapped::new(MIB).unwrap();
+    let (mut guest, _) = Mapped::new(Place::Ram, MIB).unwrap();
     bencher.bench_local(|| guest.driver.read(0));
 }
 
 /// A doorbell, through to the fence's interrupt.
 #[divan::bench]
 fn submit(bencher: Bencher) {
-    let (mut guest, _) = Mapped::new(MIB).unwrap();
+    let (mut guest, _) = Mapped::new(Place::Ram, MIB).unwrap();
     bencher.bench_local(|| guest.submit().unwrap());
 }
 
 /// A flush with one changed page, by the MiB mapped.
 #[divan::bench(args = [10, 100, 1024])]
 fn follow_one_page(bencher: Bencher, mib: u64) {
-    let (mut guest, _) = Mapped::new(mib * MIB).unwrap();
+    let (mut guest, _) = Mapped::new(Place::Ram, mib * MIB).unwrap();
     bencher.bench_local(|| guest.change_one_page().unwrap());
 }

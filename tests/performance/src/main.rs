@@ -4,7 +4,7 @@ mod plot;
 
 use std::time::Duration;
 
-use gxen_machine::MIB;
+use gxen_machine::{MIB, driver::Place};
 use gxen_performance::{Mapped, Result, mixes};
 
 fn median(mut times: Vec<Duration>) -> Duration {
@@ -32,19 +32,21 @@ fn main() -> Result<()> {
         println!("{guests:6}  {busy:7.1}%  {cost:25.1}");
     }
 
-    println!("\nMiB mapped  A3's CPU to build  to follow one page  ratio");
-    for mib in [10, 100, 1024] {
+    println!("\nplace    MiB mapped  A3's CPU to build  to follow one page  ratio");
+    let ram = [10, 100, 1024].map(|mib| (Place::Ram, mib));
+    for (place, mib) in ram.into_iter().chain([(Place::Vram, 1024), (Place::BigVram, 1024)]) {
         let (mut builds, mut follows) = (Vec::new(), Vec::new());
         for _ in 0..5 {
-            let (mut guest, build) = Mapped::new(mib * MIB)?;
+            let (mut guest, build) = Mapped::new(place, mib * MIB)?;
             builds.push(build);
             for _ in 0..20 {
                 follows.push(guest.change_one_page()?);
             }
         }
+        let place = format!("{place:?}");
         let (build, follow) = (median(builds), median(follows));
         println!(
-            "{mib:10}  {build:17.2?}  {follow:18.2?}  1/{:.0}",
+            "{place:7}  {mib:10}  {build:17.2?}  {follow:18.2?}  1/{:.0}",
             build.div_duration_f64(follow)
         );
     }

@@ -1,4 +1,4 @@
-//! A guest with much of its RAM mapped, and what following its page tables costs A3.
+//! A guest with much memory mapped, and what following its page tables costs A3.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use gxen_protocol::{GuestOrders, Options};
 
 use crate::Result;
 
-/// A guest with one large mapping of small pages.
+/// A guest with one large mapping.
 pub struct Mapped {
     /// Its driver.
     pub driver: Driver,
@@ -19,18 +19,18 @@ pub struct Mapped {
 
 impl Mapped {
     /// Maps this many bytes. Also returns the CPU time that A3 took to build their shadow.
-    pub fn new(bytes: u64) -> Result<(Self, Duration)> {
+    pub fn new(place: Place, bytes: u64) -> Result<(Self, Duration)> {
         let pinned_pages = ((bytes + MIB) / PAGE) as u32;
         let options = Options { pinned_pages, ..Options::default() };
         let machine = Machine::new(Config { options, watch: false, ..Config::default() })?;
         let default = GuestConfig::default();
-        let orders = GuestOrders { grant_count: pinned_pages, ..default.orders };
+        let orders = GuestOrders { grant_count: pinned_pages, vram_bytes: bytes + 32 * MIB, ..default.orders };
         let config = GuestConfig { orders, ram_bytes: bytes + 16 * MIB, ..default };
         let mut driver = Driver::load(machine.create_guest(config)?)?;
         let space = driver.new_space()?;
         let channel = driver.open_channel(space)?;
         driver.run(channel, Commands::new())?;
-        let mapping = driver.create(space, Place::Ram, bytes)?;
+        let mapping = driver.create(space, place, bytes)?;
         let mut this = Self { driver, channel, mapping, changes: 0 };
         let build = this.write_to(mapping.address + bytes - PAGE, bytes - PAGE)?;
         Ok((this, build))
@@ -40,9 +40,10 @@ impl Mapped {
     pub fn change_one_page(&mut self) -> Result<Duration> {
         self.changes += 1;
         let Mapping { space, address, buffer } = self.mapping;
-        let page = address + self.changes * 7919 % (buffer.bytes / PAGE) * PAGE;
-        let entry = pte::to(Place::Ram, buffer.address);
-        self.driver.set_entries(space, page, PAGE, [entry])?;
+        let size = buffer.place.page_bytes();
+        let page = address + self.changes * 7919 % (buffer.bytes / size) * size;
+        let entry = pte::to(buffer.place, buffer.address);
+        self.driver.set_entries(space, page, size, [entry])?;
         self.driver.flush(space)?;
         self.write_to(page, 0)
     }
