@@ -12,7 +12,7 @@ use crate::gpu::Gpu;
 use crate::gpu::layout::{self, MIB, VramAddr};
 use crate::guest::{Guest, Served};
 use crate::memory::{Arena, ArenaPlan, FreeVram, Memory};
-use crate::schedule::{Guests, Scheduler};
+use crate::schedule::{Account, Guests, Scheduler};
 use crate::{LinkId, Platform, Refusal, StartError, TransferError};
 
 /// How long to leave a GPU that could not be initialised before trying again.
@@ -32,6 +32,9 @@ pub struct Mediator {
     /// Guests that want a turn, and those that want one later.
     queue: VecDeque<LinkId>,
     alarms: BTreeSet<(u64, LinkId)>,
+    /// The accounts of the guests that were last detached, by domain. A device model must not
+    /// be able to shed its guest's debts and holds by connecting again.
+    departed: VecDeque<(u16, Account)>,
     interrupt: bool,
     gpu_resets: u64,
     restart_at: Option<u64>,
@@ -78,6 +81,7 @@ impl Mediator {
             scheduler: Scheduler::new(&options),
             queue: VecDeque::new(),
             alarms: BTreeSet::new(),
+            departed: VecDeque::new(),
             interrupt: false,
             gpu_resets: 0,
             restart_at: None,
@@ -116,7 +120,10 @@ impl Mediator {
         slice.clear(dev);
         let mut memory = Memory::new(slice, Arena::new(arena, self.plan), &orders, &self.options);
         memory.install(dev);
-        self.guests.insert(link, Box::new(Guest::new(link, orders, memory, dev.now())));
+        let known = self.departed.iter().position(|(domain, _)| *domain == orders.guest);
+        let account = known.and_then(|index| self.departed.remove(index));
+        let account = account.map_or(Account::new(dev.now()), |(_, account)| account);
+        self.guests.insert(link, Box::new(Guest::new(link, orders, memory, account)));
         if self.gpu.stuck.is_some() {
             // Its VRAM may not have been cleared.
             self.detach(platform, link);
@@ -157,9 +164,15 @@ impl Mediator {
     pub fn detach(&mut self, platform: &mut impl Platform, link: LinkId) {
         let Some(mut guest) = self.guests.remove(&link) else { return };
         let dev = &mut self.gpu.on(platform);
-        guest.unbind_all(dev, false);
+        if guest.unbind_all(dev, false) {
+            guest.account.strike(dev.now());
+        }
         guest.memory.uninstall(dev);
         self.scheduler.remove(&mut guest);
+        if self.departed.len() >= self.options.guests as usize {
+            self.departed.pop_front();
+        }
+        self.departed.push_back((guest.orders.guest, guest.account));
         self.queue.retain(|queued| *queued != link);
         self.alarms.retain(|(_, owner)| *owner != link);
         self.free_arenas.push(guest.memory.arena.base);

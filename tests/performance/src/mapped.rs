@@ -24,7 +24,11 @@ impl Mapped {
         let options = Options { pinned_pages, ..Options::default() };
         let machine = Machine::new(Config { options, watch: false, ..Config::default() })?;
         let default = GuestConfig::default();
-        let orders = GuestOrders { grant_count: pinned_pages, vram_bytes: bytes + 32 * MIB, ..default.orders };
+        let orders = GuestOrders {
+            grant_count: pinned_pages,
+            vram_bytes: bytes + 32 * MIB,
+            ..default.orders
+        };
         let config = GuestConfig { orders, ram_bytes: bytes + 16 * MIB, ..default };
         let mut driver = Driver::load(machine.create_guest(config)?)?;
         let space = driver.new_space()?;

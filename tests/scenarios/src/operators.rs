@@ -110,6 +110,18 @@ fn repeated_hangs() {
 }
 
 #[test]
+fn a_hold_outlasts_the_connection() {
+    let mut rig = Rig::new();
+    let mut tenant = rig.tenant_with(ordered(|orders| orders.timeout_ms = 5));
+    let fence = tenant.submit(tenant.endless());
+    assert!(matches!(rig.wait(&mut tenant, fence, 25 * MILLISECOND), Err(Error::Killed(_))));
+    tenant.guest.reconnect().unwrap();
+    let state = tenant.state();
+    assert!(state.hangs == 1 && state.held_ns > SECOND / 2, "{state}");
+    rig.finish();
+}
+
+#[test]
 fn log_flood() {
     const UNBOUND_DOORBELL: u32 = 99 * PAGE as u32 + reg::GP_PUT;
     let mut rig = Rig::new();

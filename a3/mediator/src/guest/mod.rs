@@ -59,12 +59,12 @@ pub struct Guest {
 }
 
 impl Guest {
-    pub fn new(link: LinkId, orders: GuestOrders, memory: Memory, now: u64) -> Self {
+    pub fn new(link: LinkId, orders: GuestOrders, memory: Memory, account: Account) -> Self {
         Self {
             link,
             orders,
             memory,
-            account: Account::new(now),
+            account,
             outbox: Outbox::new(link),
             channels: BTreeMap::new(),
             parked: Parked::default(),
