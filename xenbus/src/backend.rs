@@ -49,6 +49,7 @@ impl Phase {
             | (Self::Offered, Initialising)
             | (Self::Connected, Initialised | Connected) => None,
             (Self::Offered, Connected)
+            | (_, Reconfiguring | Reconfigured)
             | (Self::Offered | Self::Connected, Unknown | InitWait | Closing | Closed) => {
                 Some(Action::Close)
             }

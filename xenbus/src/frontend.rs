@@ -42,6 +42,7 @@ impl Phase {
             (Self::Shared, Connected) => Some(Action::Start),
             (Self::Waiting, _) | (Self::Shared, InitWait) | (Self::Connected, Connected) => None,
             (Self::Connected, InitWait)
+            | (_, Reconfiguring | Reconfigured)
             | (_, Unknown | Initialising | Initialised | Closing | Closed) => Some(Action::Reset),
         }
     }

@@ -21,6 +21,10 @@ pub enum State {
     Closing = 5,
     /// This end has let go of everything shared.
     Closed = 6,
+    /// A part of the device is being added or removed.
+    Reconfiguring = 7,
+    /// The backend has done so.
+    Reconfigured = 8,
 }
 
 impl State {
@@ -38,6 +42,8 @@ impl State {
             Ok("4") => Ok(Self::Connected),
             Ok("5") => Ok(Self::Closing),
             Ok("6") => Ok(Self::Closed),
+            Ok("7") => Ok(Self::Reconfiguring),
+            Ok("8") => Ok(Self::Reconfigured),
             Err(error @ (Error::TimedOut | Error::Corrupt)) => Err(error),
             Ok(_) | Err(_) => Ok(Self::Unknown),
         }

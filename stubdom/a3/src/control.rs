@@ -21,8 +21,9 @@ const GUESTS: Token = 1;
 const POLICY: Token = 2;
 const QUERY: Token = 3;
 const TRANSFER: Token = 4;
+const PCI: Token = 5;
 /// Each backend has one of the tokens from here on.
-const FIRST_BACKEND: Token = 5;
+const FIRST_BACKEND: Token = 6;
 
 /// What the main loop should do after a turn.
 pub enum Next {
@@ -30,8 +31,17 @@ pub enum Next {
     Again,
     /// Sleep, at most until this time.
     SleepUntil(Option<u64>),
-    /// Stop the GPU and end.
+    /// Leave the loop.
+    End(Ending),
+}
+
+/// How A3 must end.
+#[derive(PartialEq)]
+pub enum Ending {
+    /// With the GPU stopped.
     ShutDown,
+    /// Without touching the GPU, which dom0 has taken back.
+    Abandon,
 }
 
 /// Everything that A3 does through xenstore.
@@ -46,7 +56,8 @@ pub struct Control {
 
 impl Control {
     /// Starts to watch for orders, and tells dom0 that A3 is ready.
-    pub fn start(a3: &A3, store: &mut Store) -> Result<Self, Error> {
+    pub fn start(a3: &A3, store: &mut Store) -> Result<Self, gxen_stubdom::Error> {
+        a3.device.watch(store, PCI)?;
         store.watch(store::SHUTDOWN_KEY, SHUTDOWN)?;
         store.watch(keys::GUEST, GUESTS)?;
         store.watch(keys::POLICY, POLICY)?;
@@ -55,11 +66,12 @@ impl Control {
         let this =
             Self { backends: BTreeMap::new(), behind: false, next_tick: 0, transferred: None };
         this.report(a3, store)?;
-        store.write(keys::STATE, "ready").map(|()| this)
+        store.write(keys::STATE, "ready")?;
+        Ok(this)
     }
 
-    /// Handles what has happened since the last turn. Fails only if xenstore is past use.
-    pub fn turn(&mut self, a3: &mut A3, store: &mut Store) -> Result<Next, Error> {
+    /// Handles what has happened since the last turn. Fails only if dom0 is past answering.
+    pub fn turn(&mut self, a3: &mut A3, store: &mut Store) -> Result<Next, gxen_stubdom::Error> {
         let mut busy = store.poll()?;
         while let Some((id, why)) = a3.xen.take_dropped() {
             if let Some(backend) = self.backends.get_mut(&id) {
@@ -74,9 +86,12 @@ impl Control {
                     for backend in core::mem::take(&mut self.backends).into_values() {
                         backend.remove(a3, store, "A3 is shutting down");
                     }
-                    return Ok(Next::ShutDown);
+                    return Ok(Next::End(Ending::ShutDown));
                 }
-                SHUTDOWN => {}
+                PCI if a3.device.give_back_if_asked(store)? => {
+                    return Ok(Next::End(Ending::Abandon));
+                }
+                SHUTDOWN | PCI => {}
                 GUESTS => self.follow_orders(a3, store),
                 POLICY => follow_policy(a3, store),
                 QUERY => self.answer(a3, store),

@@ -23,9 +23,9 @@ use gxen_profile::Profile;
 use gxen_protocol::{Options, keys};
 use gxen_stubdom::pci::{Device, Interrupt};
 use gxen_stubdom::store::Store;
-use gxen_stubdom::{Boot, event, heap};
+use gxen_stubdom::{Boot, Error, event, heap, time};
 
-use control::{Control, Next};
+use control::{Control, Ending, Next};
 use platform::Xen;
 
 gxen_stubdom::entry!(run);
@@ -34,6 +34,7 @@ gxen_stubdom::entry!(run);
 struct A3 {
     mediator: Mediator,
     xen: Xen,
+    device: Device,
 }
 
 fn run(mut boot: Boot) -> Result<(), String> {
@@ -53,24 +54,25 @@ fn serve(Boot { command_line, ramdisk, store }: &mut Boot) -> Result<(), String>
     let device = Device::connect(store).map_err(failed("no GPU"))?;
     let mut xen = Xen::new(&device).map_err(failed("cannot map the GPU"))?;
     let interrupt = device.start().map_err(failed("cannot enable the GPU"))?;
-    let result = match Mediator::start(&mut xen, profile, options) {
-        Ok(mediator) => {
-            let mut a3 = A3 { mediator, xen };
-            let result = mediate(&mut a3, store, &interrupt).map_err(failed("cannot take orders"));
-            a3.mediator.stop(&mut a3.xen);
-            result
+    let mediator = match Mediator::start(&mut xen, profile, options) {
+        Ok(mediator) => mediator,
+        Err(error) => {
+            let _ = device.stop(interrupt);
+            return Err(failed("cannot start the GPU")(error));
         }
-        Err(error) => Err(failed("cannot start the GPU")(error)),
     };
-    result.and(device.stop(interrupt).map_err(failed("cannot disable the GPU")))
+
+    let mut a3 = A3 { mediator, xen, device };
+    let result = mediate(&mut a3, store, &interrupt).map_err(failed("cannot take orders"));
+    if result == Ok(Ending::Abandon) {
+        return Err("dom0 has taken the GPU away".into());
+    }
+    a3.mediator.stop(&mut a3.xen);
+    result.and(a3.device.stop(interrupt).map_err(failed("cannot disable the GPU")))
 }
 
-/// Runs until dom0 asks for a shutdown. Each step of a turn is bounded, so none starves another.
-fn mediate(
-    a3: &mut A3,
-    store: &mut Store,
-    interrupt: &Interrupt,
-) -> Result<(), gxen_xenbus::Error> {
+/// Runs until dom0 ends it. Each step of a turn is bounded, so none starves another.
+fn mediate(a3: &mut A3, store: &mut Store, interrupt: &Interrupt) -> Result<Ending, Error> {
     let mut control = Control::start(a3, store)?;
     log::info!("ready, with {} KiB of heap free", heap::free_bytes() >> 10);
     loop {
@@ -82,10 +84,10 @@ fn mediate(
         match control.turn(a3, store)? {
             Next::Again => {}
             Next::SleepUntil(tick) => match due.into_iter().chain(tick).min() {
-                Some(deadline) if deadline <= gxen_stubdom::time::now() => {}
+                Some(deadline) if deadline <= time::now() => {}
                 deadline => _ = event::wait(deadline),
             },
-            Next::ShutDown => return Ok(()),
+            Next::End(ending) => return Ok(ending),
         }
     }
 }

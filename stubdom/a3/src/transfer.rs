@@ -10,7 +10,7 @@ use gxen_stubdom::store::Store;
 use crate::A3;
 
 /// Carries out dom0's order, unless that is the `last` one again: a watch may fire twice.
-pub fn follow(A3 { mediator, xen }: &mut A3, store: &mut Store, last: &mut Option<u64>) {
+pub fn follow(A3 { mediator, xen, .. }: &mut A3, store: &mut Store, last: &mut Option<u64>) {
     let buffer = &mut [0; PIECE_BYTES];
     let Ok(text) = store.read(keys::TRANSFER) else { return };
     let Some(Order { serial, model, offset, piece }) = Order::parse(text, buffer) else {

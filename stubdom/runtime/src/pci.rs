@@ -6,7 +6,7 @@
 
 use core::sync::atomic::{AtomicU32, Ordering};
 
-use gxen_xenbus::State;
+use gxen_xenbus::{State, Token};
 
 use crate::event::Port;
 use crate::store::Store;
@@ -66,6 +66,8 @@ impl Bar {
 
 /// The passed-through function.
 pub struct Device {
+    /// Pciback's directory in xenstore.
+    backend: heapless::String<128>,
     page: &'static [AtomicU32],
     port: Port,
     /// Its segment, bus, and slot with function, on pciback's virtual bus.
@@ -87,17 +89,28 @@ impl Device {
         store.write(format_args!("{FRONTEND}/magic"), MAGIC)?;
         State::Initialised.write(store, FRONTEND)?;
 
-        let deadline = time::now() + TIMEOUT;
-        while State::read(store, &backend)? != State::Connected {
-            if time::now() > deadline {
-                return Err(Error::Pci("pciback did not connect: see dom0's kernel log"));
-            }
-            port.wait(time::now() + 20 * MILLISECOND);
-        }
+        await_state(store, &backend, &port, State::Connected)?;
         State::Connected.write(store, FRONTEND)?;
         let address = parse_address(store.read(format_args!("{backend}/vdev-0"))?);
         let address = address.ok_or(Error::Pci("pciback gave the device no address"))?;
-        Ok(Self { page: PAGE.words(), port, address })
+        Ok(Self { backend, page: PAGE.words(), port, address })
+    }
+
+    /// Fires `token` when [`Self::give_back_if_asked`] is worth calling.
+    pub fn watch(&self, store: &mut Store, token: Token) -> Result<(), Error> {
+        Ok(store.watch(format_args!("{}/state", self.backend), token)?)
+    }
+
+    /// Returns whether dom0 is taking the device away, as `xl destroy` and `xl pci-detach` do, and
+    /// lets it finish. The device is then no longer this domain's, and must not be touched.
+    pub fn give_back_if_asked(&self, store: &mut Store) -> Result<bool, Error> {
+        let asked = State::read(store, &self.backend)? == State::Reconfiguring;
+        if asked {
+            State::Reconfiguring.write(store, FRONTEND)?;
+            await_state(store, &self.backend, &self.port, State::Reconfigured)?;
+            State::Connected.write(store, FRONTEND)?;
+        }
+        Ok(asked)
     }
 
     fn read_config(&self, offset: u32) -> Result<u32, Error> {
@@ -167,6 +180,18 @@ impl Interrupt {
         }
         fired
     }
+}
+
+/// Polls the backend's state. `port` only gives the sleep something to wait on.
+fn await_state(store: &mut Store, backend: &str, port: &Port, state: State) -> Result<(), Error> {
+    let deadline = time::now() + TIMEOUT;
+    while State::read(store, backend)? != state {
+        if time::now() > deadline {
+            return Err(Error::Pci("pciback does not follow xenbus: see dom0's kernel log"));
+        }
+        port.wait(time::now() + 20 * MILLISECOND);
+    }
+    Ok(())
 }
 
 /// Parses `0000:00:05.0`, or the `0000:00:05.00` that pciback writes.
