@@ -11,7 +11,7 @@ const VCPUOP_STOP_PERIODIC_TIMER: u64 = 7;
 const PHYSDEVOP_EOI: u64 = 12;
 const XENMEM_ACQUIRE_RESOURCE: u64 = 28;
 const DOMCTL_MEMORY_MAPPING: u32 = 39;
-/// The domctl interface of Xen 4.19 and 4.20. Any other Xen refuses the call with `EACCES`.
+/// The domctl interface of Xen 4.20. A Xen with another refuses the call with `EACCES`.
 const DOMCTL_VERSION: u32 = 0x17;
 
 pub const GNTTABOP_MAP: u64 = 0;
