@@ -5,10 +5,10 @@ use crate::board::{Board, Config, Timer};
 use crate::copy::CopyEngine;
 use crate::fifo::Fifo;
 use crate::graph::Graph;
-use crate::memory::{Memory, PAGE, pieces};
+use crate::memory::{Memory, PAGE, Physical, pieces};
 use crate::registers::Master;
 use crate::work::Budget;
-use crate::{Activity, Bar, Bus, Counters, Failure, Reset, Work};
+use crate::{Activity, Bar, Bus, Counters, Failure, Reset, Unit, Work};
 
 /// A GF100.
 #[derive(Debug)]
@@ -208,6 +208,19 @@ impl Gpu {
         for (address, range) in pieces(address, data.len(), PAGE) {
             self.memory.vram.write(address, &data[range]);
         }
+    }
+
+    /// The page table entry that an engine would use at `address`, for the instance block at this
+    /// address of VRAM, and the size of its page. It reads and fills the TLB, but raises no fault.
+    pub fn translate(
+        &mut self,
+        bus: &mut dyn Bus,
+        instance: u64,
+        address: u64,
+    ) -> Option<(u64, u64)> {
+        let mut port = self.memory.port(bus, Unit::PageWalk);
+        port.space = port.read_space(Physical { address: instance, system: false });
+        port.find(address).ok().map(|mapping| (mapping.entry, mapping.bytes))
     }
 
     /// The host memory that VRAM's contents take.

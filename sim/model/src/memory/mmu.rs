@@ -57,6 +57,8 @@ pub(crate) struct Mapping {
     pub bytes: u64,
     pub privileged: bool,
     pub read_only: bool,
+    /// The entry as it lay in its table.
+    pub entry: u64,
 }
 
 impl Mapping {
@@ -70,7 +72,7 @@ impl Mapping {
         if !is_kind((entry >> 36) as u8) || (bytes == BIG_PAGE && page.system) {
             return Err(Reason::BadKind);
         }
-        Ok(Self { page, bytes, privileged: entry & 2 != 0, read_only: entry & 4 != 0 })
+        Ok(Self { page, bytes, privileged: entry & 2 != 0, read_only: entry & 4 != 0, entry })
     }
 }
 

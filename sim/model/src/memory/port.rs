@@ -109,14 +109,7 @@ impl Port<'_> {
     #[inline]
     fn translate(&mut self, address: u64, write: bool) -> Result<(Physical, u64), Fault> {
         let fault = |reason| Fault { address, reason, write };
-        if address > self.space.limit {
-            return Err(fault(Reason::PastLimit));
-        }
-        let directory = self.space.directory;
-        let mapping = match self.tlb().get(directory, address) {
-            Some(mapping) => mapping,
-            None => self.walk(address).map_err(fault)?,
-        };
+        let mapping = self.find(address).map_err(fault)?;
         if mapping.privileged && !self.privileged {
             return Err(fault(Reason::Privileged));
         }
@@ -125,6 +118,16 @@ impl Port<'_> {
         }
         let offset = address & (mapping.bytes - 1);
         Ok((mapping.page.plus(offset), mapping.bytes - offset))
+    }
+
+    /// The mapping in force at an address: the TLB's, or else the tables'.
+    #[inline]
+    pub fn find(&mut self, address: u64) -> Result<Mapping, Reason> {
+        if address > self.space.limit {
+            return Err(Reason::PastLimit);
+        }
+        let directory = self.space.directory;
+        self.tlb().get(directory, address).map_or_else(|| self.walk(address), Ok)
     }
 
     #[cold]
