@@ -9,6 +9,7 @@ use gxen_profile::Profile;
 use gxen_protocol::{Raw, Width};
 
 use crate::driver::{Bar, PAGE};
+use crate::side::{Side, as_a3};
 use crate::watcher::Actor;
 use crate::world::{Connection, Links, World};
 use crate::{DomainId, Error, board::Board, board_profile};
@@ -39,7 +40,7 @@ impl World {
 
         let Self { board, links, log, config, .. } = self;
         let platform = &mut Surroundings { domain, board, links, log };
-        let started = Mediator::start(platform, profile, config.options);
+        let started = as_a3(|| Mediator::start(platform, profile, config.options));
         let mediator = started.map_err(|error| {
             self.board.xen.destroy(domain);
             Error::Start(error.to_string())
@@ -56,6 +57,7 @@ impl World {
         self.board.watcher.a3_gone();
         self.board.xen.unmap_all();
         self.board.xen.destroy(a3.domain);
+        as_a3(|| drop(a3));
         for link in self.links.open.keys().copied().collect::<Vec<_>>() {
             self.links.close(link, "A3 has gone".into());
         }
@@ -69,6 +71,7 @@ impl World {
         let Self { a3, board, links, log, .. } = self;
         let a3 = a3.as_mut()?;
         a3.deadline = Some(0);
+        let _side = Side::a3();
         Some(call(&mut a3.mediator, &mut Surroundings { domain: a3.domain, board, links, log }))
     }
 
@@ -84,11 +87,12 @@ impl World {
             a3.mediator.interrupt();
         }
         while let Some(link) = links.to_a3.pop_first() {
-            a3.mediator.signal(link);
+            as_a3(|| a3.mediator.signal(link));
         }
         board.counters.a3_turns += 1;
         let (start, real_start, model_cpu) = (board.now, Instant::now(), board.model_cpu);
         board.pass(board.costs.turn);
+        let _side = Side::a3();
         a3.deadline = a3.mediator.turn(&mut Surroundings { domain: a3.domain, board, links, log });
         board.a3_cpu += real_start.elapsed().saturating_sub(board.model_cpu - model_cpu);
         board.counters.a3_ns += board.now - start;
@@ -103,14 +107,17 @@ impl Surroundings<'_> {
     }
 
     fn device_read(&mut self, bar: Bar, offset: u32, width: Width) -> u64 {
+        let _side = Side::machine();
         self.board.read(Actor::A3, bar, offset.into(), width)
     }
 
     fn device_write(&mut self, bar: Bar, offset: u32, width: Width, value: u32) {
+        let _side = Side::machine();
         self.board.write(Actor::A3, bar, offset.into(), width, value.into());
     }
 
     fn hypercall(&mut self, grants: usize) {
+        let _side = Side::machine();
         self.board.counters.hypercalls += 1;
         self.board.pass(self.board.costs.grant * grants as u64);
     }
@@ -140,6 +147,7 @@ impl Clock for Surroundings<'_> {
     }
 
     fn relax(&mut self) {
+        let _side = Side::machine();
         self.board.pass(self.board.costs.relax);
     }
 }
@@ -166,6 +174,7 @@ impl Platform for Surroundings<'_> {
     }
 
     fn receive(&mut self, link: LinkId) -> Result<Option<Raw>, Broken> {
+        let _side = Side::machine();
         let connection = self.connection(link)?;
         let request = connection.backend.rx.pop().map_err(|_| Broken)?;
         if let Some(race) = connection.race.as_mut().filter(|_| request.is_some()) {
@@ -190,10 +199,12 @@ impl Platform for Surroundings<'_> {
     }
 
     fn notify(&mut self, link: LinkId) {
+        let _side = Side::machine();
         self.links.to_models.insert(link);
     }
 
     fn throttle(&mut self, link: LinkId, on: bool) {
+        let _side = Side::machine();
         let Ok(connection) = self.connection(link) else { return };
         connection.throttled = on;
         if !on && std::mem::take(&mut connection.held_signal) {
@@ -202,6 +213,7 @@ impl Platform for Surroundings<'_> {
     }
 
     fn disconnect(&mut self, link: LinkId, why: fmt::Arguments<'_>) {
+        let _side = Side::machine();
         if let Some(connection) = self.links.open.get(&link) {
             self.board.watcher.release(connection.guest);
         }
@@ -209,6 +221,7 @@ impl Platform for Surroundings<'_> {
     }
 
     fn map_grants(&mut self, domain: u16, batch: &mut [GrantMap]) {
+        let _side = Side::machine();
         self.hypercall(batch.len());
         for grant in batch {
             grant.mapped = self.board.xen.map(self.domain, domain, grant.reference);
@@ -216,6 +229,7 @@ impl Platform for Surroundings<'_> {
     }
 
     fn unmap_grants(&mut self, batch: &[Mapped]) {
+        let _side = Side::machine();
         for &Mapped { handle, .. } in batch {
             if !self.board.xen.unmap(handle) {
                 self.board.watcher.report(format!("A3 unmapped handle {handle}, which is no map"));
@@ -232,6 +246,7 @@ impl Platform for Surroundings<'_> {
     }
 
     fn log(&mut self, line: fmt::Arguments<'_>) {
+        let _side = Side::machine();
         self.log.push(line.to_string());
     }
 }

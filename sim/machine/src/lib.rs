@@ -31,6 +31,7 @@ mod machine;
 mod matrix;
 mod provision;
 mod saved;
+mod side;
 mod watcher;
 mod world;
 mod xen;
@@ -46,6 +47,7 @@ pub use machine::{Holdings, Machine};
 pub use matrix::{Matrices, Operation, Tally};
 pub use provision::board_profile;
 pub use saved::Saved;
+pub use side::in_a3;
 pub use watcher::MARKER;
 pub use xen::{DomainId, Grant};
 
