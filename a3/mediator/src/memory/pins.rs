@@ -16,23 +16,24 @@ use crate::{GrantMap, Mapped, Platform};
 
 /// Pages in one hypercall, and in one step.
 const BATCH: usize = 384;
+/// A page that is beyond the GPU's 40 bits.
+const UNMAPPED: u32 = u32::MAX;
 
 #[derive(Clone, Copy)]
 struct Pin {
+    /// Its frame; in a free slot, the next free slot.
     frame: u32,
-    /// Entries that name it.
+    /// Entries that name it, and one more while it is in the list of unused pins.
     users: u32,
     handle: u32,
-    /// Its bus address >> 12, if it is mapped.
+    /// Its bus address >> 12, or [`UNMAPPED`].
     bus: u32,
-    mapped: bool,
-    /// Whether it is in the list of unused pins.
-    listed: bool,
 }
 
 impl Pin {
     fn mapping(&self) -> Option<Mapped> {
-        self.mapped.then(|| Mapped { handle: self.handle, bus: u64::from(self.bus) * PAGE })
+        (self.bus != UNMAPPED)
+            .then(|| Mapped { handle: self.handle, bus: u64::from(self.bus) * PAGE })
     }
 }
 
@@ -51,7 +52,8 @@ pub struct Pins {
     unused: Vec<u32>,
     /// Slots that are unmapped and still granted.
     revoked: Vec<u32>,
-    free: Vec<u32>,
+    /// The first free slot, which is past the end of `pins` if none of those is free.
+    free: u32,
     mapped: u32,
 }
 
@@ -67,7 +69,7 @@ impl Pins {
             asked: Vec::new(),
             unused: Vec::new(),
             revoked: Vec::new(),
-            free: Vec::new(),
+            free: 0,
             mapped: 0,
         }
     }
@@ -83,13 +85,16 @@ impl Pins {
             pin.users += 1;
             return true;
         }
-        let pin = Pin { frame, users: 1, handle: 0, bus: 0, mapped: false, listed: false };
-        let slot = self.free.pop().unwrap_or(self.pins.len() as u32);
-        match self.pins.get_mut(slot as usize) {
-            Some(place) => *place = pin,
-            None if (slot as usize) < self.quota => self.pins.push(pin),
+        let pin = Pin { frame, users: 1, handle: 0, bus: UNMAPPED };
+        let slot = self.free;
+        self.free = match self.pins.get_mut(slot as usize) {
+            Some(place) => core::mem::replace(place, pin).frame,
+            None if (slot as usize) < self.quota => {
+                self.pins.push(pin);
+                slot + 1
+            }
             None => return false,
-        }
+        };
         self.slots.insert(frame, slot);
         self.wanted.push(slot);
         true
@@ -98,8 +103,9 @@ impl Pins {
     pub fn release(&mut self, frame: u32) {
         let Some(&slot) = self.slots.get(&frame) else { return };
         let Some(pin) = self.pins.get_mut(slot as usize) else { return };
-        pin.users = pin.users.saturating_sub(1);
-        if pin.users == 0 && !core::mem::replace(&mut pin.listed, true) {
+        if pin.users > 1 {
+            pin.users -= 1;
+        } else {
             self.unused.push(slot);
         }
     }
@@ -153,7 +159,7 @@ impl Pins {
         for (slot, grant) in self.asked.drain(..).zip(batch) {
             match (self.pins.get_mut(slot as usize), grant.mapped) {
                 (Some(pin), Some(Mapped { handle, bus })) if bus <= LAST_ADDRESS => {
-                    (pin.handle, pin.bus, pin.mapped) = (handle, (bus / PAGE) as u32, true);
+                    (pin.handle, pin.bus) = (handle, (bus / PAGE) as u32);
                     self.mapped += 1;
                 }
                 (_, beyond_reach) => {
@@ -171,10 +177,10 @@ impl Pins {
         let any = !self.unused.is_empty();
         for slot in self.unused.drain(first..) {
             let Some(pin) = self.pins.get_mut(slot as usize) else { continue };
-            pin.listed = false;
+            pin.users = pin.users.saturating_sub(1);
             if pin.users == 0 {
                 batch.extend(pin.mapping());
-                pin.mapped = false;
+                pin.bus = UNMAPPED;
                 self.slots.remove(&pin.frame);
                 self.revoked.push(slot);
             }
@@ -189,9 +195,11 @@ impl Pins {
     /// Revokes the grants of unmapped pages. False if `send` had no room for them all.
     pub fn revoke(&mut self, mut send: impl FnMut(Event) -> bool) -> bool {
         while let Some(&slot) = self.revoked.last()
+            && let Some(pin) = self.pins.get_mut(slot as usize)
             && send(Event::Revoke { slot })
         {
-            self.free.extend(self.revoked.pop());
+            pin.frame = core::mem::replace(&mut self.free, slot);
+            self.revoked.pop();
         }
         self.revoked.is_empty()
     }

@@ -1,5 +1,8 @@
 //! Each property on a few seeds. `GXEN_SEEDS=FIRST..END` runs others.
 
+mod footprint;
+mod plain;
+
 use std::panic::{RefUnwindSafe, catch_unwind};
 
 use crate::seeded;
