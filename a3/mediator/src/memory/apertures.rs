@@ -11,7 +11,7 @@ use gxen_gf100::mmu::{BIG_PAGE, PAGE, PageSize, Pde, Pte};
 use gxen_gf100::reg::{self, bus};
 use gxen_protocol::{Aperture, Bar};
 
-use super::table::Table;
+use super::table::{Table, well_formed};
 use super::{Backing, GuestVram, Memory};
 use crate::Platform;
 use crate::gpu::layout::VramAddr;
@@ -95,7 +95,7 @@ fn flatten(
     small.get_mut(smalls..count).unwrap_or_default().fill([0; 8]);
     for (group, big) in small.chunks_mut(PER_BIG).zip(big.as_chunks().0).take(bigs) {
         let mut entry = Pte(u64::from_le_bytes(*big));
-        if entry.valid() && entry.aperture() == Pte::VRAM {
+        if entry.valid() && well_formed(entry, PageSize::Big, backing) {
             for small in group {
                 *small = entry.0.to_le_bytes();
                 entry.set_frame(entry.frame() + 1);

@@ -44,7 +44,7 @@ fn names_ram(entry: Pte) -> bool {
 }
 
 /// Whether a valid entry is one that a guest may have.
-fn well_formed(entry: Pte, size: PageSize, backing: &Backing) -> bool {
+pub fn well_formed(entry: Pte, size: PageSize, backing: &Backing) -> bool {
     let place = match entry.aperture() {
         Pte::VRAM => {
             entry.address().is_multiple_of(size.bytes())

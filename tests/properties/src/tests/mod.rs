@@ -1,5 +1,6 @@
 //! Each property on a few seeds. `GXEN_SEEDS=FIRST..END` runs others.
 
+mod cases;
 mod footprint;
 mod plain;
 

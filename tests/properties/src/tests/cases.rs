@@ -1,0 +1,26 @@
+//! Corners that random inputs seldom reach, or that should be tried on every run.
+
+use gxen_machine::driver::{Bar, Bus, Commands, PAGE, Place, pte, registers as reg};
+use gxen_machine::{MIB, MILLISECOND, SECOND};
+use gxen_model::{Failure, Reset};
+use gxen_protocol::Options;
+use gxen_shader::kernels;
+
+use super::plain::{Plain, TABLES, big_table, directory, ram, small_table};
+
+/// Gives BAR3 an address space whose first directory entry is this.
+fn show_in_bar3(guest: &mut Plain, entry: u64) {
+    let instance = directory(0) - PAGE;
+    guest.vram.write(directory(0), &[entry]);
+    guest.vram.write(instance + 0x200, &[directory(0), 8 * MIB - 1]);
+    guest.driver.write(reg::BAR3_INSTANCE, 1 << 31 | (instance / PAGE) as u32);
+}
+
+#[test]
+fn a_big_entry_that_wraps_around_shows_nothing_in_a_bar() {
+    let mut guest = Plain::alone(Options::default());
+    guest.vram.write(0, &[7]);
+    guest.vram.write(TABLES, &[pte::to(Place::BigVram, (1 << 40) - PAGE)]);
+    show_in_bar3(&mut guest, big_table(TABLES));
+    assert_eq!(guest.driver.bus.read(Bar::Three, PAGE as u32), 0);
+}
