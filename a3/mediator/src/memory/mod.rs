@@ -13,6 +13,7 @@ mod sync;
 mod table;
 
 use alloc::collections::BTreeMap;
+use alloc::vec::Vec;
 
 use gxen_gf100::mmu::{PAGE, Pte};
 use gxen_protocol::{GuestOrders, Options, Reason};
@@ -61,6 +62,8 @@ pub struct Memory {
     /// Address spaces that channels use, by the address of the guest's directory.
     spaces: BTreeMap<GuestVram, Space>,
     job: Option<sync::Job>,
+    /// What has met a quota and awaits its second pass.
+    retries: Vec<Target>,
 }
 
 impl Memory {
@@ -72,6 +75,7 @@ impl Memory {
             apertures: Apertures::new(orders.slot),
             spaces: BTreeMap::new(),
             job: None,
+            retries: Vec::new(),
         }
     }
 

@@ -35,8 +35,8 @@ pub struct Job {
     target: Target,
     phase: Phase,
     changed: bool,
-    /// Whether this is the second pass. Pages that go still count until the first has ended,
-    /// so only a quota that is met twice is exceeded.
+    /// Whether this is the second pass. Pages that go still count until the first has ended and
+    /// idle spaces have caught up, so only a quota that is met twice is exceeded.
     again: bool,
 }
 
@@ -138,12 +138,17 @@ impl Memory {
     }
 
     fn end(&mut self, job: Job) -> Step {
-        self.job = None;
-        match self.backing.refused.take() {
-            None => {}
-            Some(reason) if job.again => return Step::Refused(reason),
-            Some(_) => self.job = Some(Job { phase: Phase::Begin, again: true, ..job }),
+        let refused = self.backing.refused.take();
+        if refused.is_some() && !job.again && !self.retries.contains(&job.target) {
+            self.retries.push(job.target);
         }
-        Step::More
+        self.job = None;
+        if !self.retries.is_empty() {
+            let stale = self.stale_spaces().next().map(Target::Space);
+            let (next, again) = (stale.or_else(|| self.retries.pop()), stale.is_none());
+            self.job =
+                next.map(|target| Job { target, phase: Phase::Begin, changed: false, again });
+        }
+        refused.filter(|_| job.again).map_or(Step::More, Step::Refused)
     }
 }

@@ -24,3 +24,19 @@ fn a_big_entry_that_wraps_around_shows_nothing_in_a_bar() {
     show_in_bar3(&mut guest, big_table(TABLES));
     assert_eq!(guest.driver.bus.read(Bar::Three, PAGE as u32), 0);
 }
+
+#[test]
+fn pages_that_an_idle_space_has_unmapped_do_not_count_against_the_quota() {
+    let mut guest = Plain::alone(Options { pinned_pages: 100, ..Options::default() });
+    for channel in [0, 1] {
+        guest.bind(channel);
+        guest.vram.write(directory(channel), &[small_table(TABLES + channel * MIB)]);
+    }
+    guest.vram.write(TABLES, &ram(0..80));
+    guest.sync(0);
+    guest.vram.write(TABLES, &[0; 80]);
+    guest.flush(directory(0));
+    guest.vram.write(TABLES + MIB, &ram(100..190));
+    guest.sync(1);
+    assert_eq!((guest.state().pinned_pages, guest.state().reason), (90, None));
+}
