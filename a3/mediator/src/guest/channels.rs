@@ -183,15 +183,22 @@ impl Guest {
     }
 
     /// Ends a channel, and shows the guest a fault that its driver recovers from.
-    pub(super) fn kill(&mut self, dev: &mut Device<'_, impl Platform>, channel: u8) {
-        self.fault(dev, channel, (fault::unit::FIFO, fault::NO_CHANNEL, 0));
+    /// True if the engine had to be reset.
+    pub(super) fn kill(&mut self, dev: &mut Device<'_, impl Platform>, channel: u8) -> bool {
+        self.fault(dev, channel, (fault::unit::FIFO, fault::NO_CHANNEL, 0))
     }
 
-    fn fault(&mut self, dev: &mut Device<'_, impl Platform>, channel: u8, what: (u8, u16, u64)) {
+    fn fault(
+        &mut self,
+        dev: &mut Device<'_, impl Platform>,
+        channel: u8,
+        what: (u8, u16, u64),
+    ) -> bool {
         let (unit, info, address) = what;
-        self.unbind(dev, channel, false);
+        let forced = self.unbind(dev, channel, false);
         self.killed |= 1 << channel;
         self.outbox.faults.push(Event::Fault { channel, unit, info, address });
+        forced
     }
 
     /// Ends a channel and frees what it held, except its state if that is to be kept and is whole.

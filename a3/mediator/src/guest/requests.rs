@@ -84,7 +84,8 @@ impl Guest {
 
     fn refuse(&mut self, dev: &mut Device<'_, impl Platform>, number: u8, error: BadChannel) {
         self.report(dev.platform, error.reason(), format_args!("channel {number}: {error}"));
-        self.kill(dev, number);
+        let forced = self.kill(dev, number);
+        self.note_abandoned(dev, forced);
     }
 
     fn bind(&mut self, dev: &mut Device<'_, impl Platform>, number: u8, instance: u32) {

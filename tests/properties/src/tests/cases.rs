@@ -40,3 +40,18 @@ fn pages_that_an_idle_space_has_unmapped_do_not_count_against_the_quota() {
     guest.sync(1);
     assert_eq!((guest.state().pinned_pages, guest.state().reason), (90, None));
 }
+
+#[test]
+fn ending_a_hung_channel_with_a_bad_doorbell_counts_as_a_hang() {
+    let mut guest = Plain::alone(Options::default());
+    let driver = &mut guest.driver;
+    let space = driver.new_space().unwrap();
+    let channel = driver.open_channel(space).unwrap();
+    let code = driver.create(space, Place::Vram, PAGE).unwrap();
+    driver.submit(channel, Commands::new().launch(&kernels::endless_loop(), code.address)).unwrap();
+    driver.bus.machine().run_for(2 * MILLISECOND);
+    driver.bus.write(Bar::One, reg::GP_PUT, u32::MAX);
+    driver.bus.machine().run_for(10 * MILLISECOND);
+    assert_eq!(driver.bus.machine().status().unwrap().engine_resets, 1);
+    assert_eq!(guest.state().hangs, 1);
+}
