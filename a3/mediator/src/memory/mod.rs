@@ -83,6 +83,8 @@ impl Memory {
     pub fn install(&mut self, dev: &mut Device<'_, impl Platform>) {
         self.arena.install(dev);
         self.apertures.rewrite(dev, &self.backing, self.arena.scratch());
+        // A scan while the GPU was lost has read nothing but zeros.
+        self.apertures.mark_stale(None);
     }
 
     /// Takes every page out of reach of the GPU and of the guest's slices. No channel is left.

@@ -55,3 +55,22 @@ fn ending_a_hung_channel_with_a_bad_doorbell_counts_as_a_hang() {
     assert_eq!(driver.bus.machine().status().unwrap().engine_resets, 1);
     assert_eq!(guest.state().hangs, 1);
 }
+
+#[test]
+fn a_bar_that_was_flushed_while_the_gpu_was_lost_comes_back_with_it() {
+    let mut guest = Plain::alone(Options::default());
+    let machine = guest.vram.guest.machine().clone();
+    guest.vram.write(TABLES + MIB, &[7]);
+    guest.vram.write(TABLES, &[pte::to(Place::Vram, TABLES + MIB)]);
+    show_in_bar3(&mut guest, small_table(TABLES));
+    assert_eq!(guest.driver.bus.read(Bar::Three, 0), 7);
+
+    machine.with_gpu(|gpu| gpu.inject(Failure::AllOnes, Reset::Function));
+    guest.flush(directory(0));
+    machine.run_for(SECOND);
+    assert!(machine.status().unwrap().lost);
+    machine.with_gpu(|gpu| gpu.heal());
+    machine.run_for(10 * SECOND);
+    assert_eq!(machine.status().unwrap().gpu_resets, 1);
+    assert_eq!(guest.driver.bus.read(Bar::Three, 0), 7);
+}
