@@ -15,6 +15,8 @@ pub const USAGE: &str = "\
 Usage: cargo xtask TASK
 
   test [--quick]    Check format and lints, and run all tests; --quick leaves out the lab
+  soak [SECONDS]    Have guests compute and restart in-process, for 600 s or as told
+  tcb               Count the lines of code in each image
   images            Build the unikernel images into target/images
   package           Build the Debian package into target/debian
   lab               Two guests compute at the same time through A3, on Xen
@@ -76,6 +78,10 @@ pub enum Task {
         /// Whether to leave out the lab.
         quick: bool,
     },
+    /// Run the soak for this many seconds.
+    Soak(u32),
+    /// Count the trusted base.
+    Tcb,
     /// Build the images.
     Images,
     /// Build the package.
@@ -125,6 +131,9 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
         ["lab"] => Task::Run(workspace::root().join("tests/lab/two-guests.sh"), options),
         ["lab", "test", ..] => Task::LabTest(words[2..].to_vec()),
         ["lab", "bench"] => Task::Bench(plan),
+        ["soak"] => Task::Soak(crate::soak::USUAL_SECONDS),
+        ["soak", seconds] => Task::Soak(seconds.parse().context("soak's SECONDS")?),
+        ["tcb"] => Task::Tcb,
         ["images"] => Task::Images,
         ["package"] => Task::Package,
         ["lab", "run", script] => Task::Run(script.into(), options),

@@ -10,7 +10,9 @@ mod host;
 mod images;
 mod lab;
 mod package;
+mod soak;
 mod suite;
+mod tcb;
 mod workspace;
 
 use std::io;
@@ -37,6 +39,8 @@ fn run(task: Task) -> Result<u8> {
     match task {
         Task::Help => print!("{}", arguments::USAGE),
         Task::Images => drop(images::build()?),
+        Task::Soak(seconds) => return soak::run(seconds),
+        Task::Tcb => tcb::run()?,
         Task::Package => {
             let package = package::build(&workspace::target().join("debian"), Compression::Xz)?;
             println!("{}", package.display());
