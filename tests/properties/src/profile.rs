@@ -49,8 +49,9 @@ pub fn check(input: &[u8]) -> bool {
         }
     }
     if let Ok(profile) = Profile::parse(&file) {
-        // Only padding may differ, unless the checksum happens to be right.
-        assert!(file.starts_with(&SAMPLE) || crc32(&file[BODY..]) != crc32(&SAMPLE[BODY..]));
+        let word = |at| u32::from_le_bytes(*file[at..].first_chunk().unwrap());
+        assert_eq!(crc32(&file[BODY..word(LENGTH) as usize]), word(CHECKSUM));
+        assert_eq!(file[..LENGTH], SAMPLE[..LENGTH]);
         replay(profile, choices);
     }
     if file.len() >= BODY {
@@ -63,7 +64,7 @@ pub fn check(input: &[u8]) -> bool {
 }
 
 fn crc32(bytes: &[u8]) -> u32 {
-    let shift = |crc: u32, _| crc >> 1 ^ (crc & 1) * 0xedb8_8320;
+    let shift = |crc: u32, _| crc >> 1 ^ ((crc & 1) * 0xedb8_8320);
     !bytes.iter().fold(!0, |crc, &byte| (0..8).fold(crc ^ u32::from(byte), shift))
 }
 

@@ -6,6 +6,7 @@ use std::fmt::{Debug, Display};
 use std::str::FromStr;
 
 use gxen_machine::SECOND;
+use gxen_protocol::transfer::{Answer, Order, PIECE_BYTES};
 use gxen_protocol::{DeviceOrders, GpuStatus, GuestOrders, GuestState, Offer, Options};
 use gxen_xenbus::wire::{HEADER_BYTES, Header, MAX_PAYLOAD, kind};
 use gxen_xenbus::{Client, Error, State, Transport};
@@ -16,7 +17,7 @@ use crate::choices::Choices;
 const LONGEST_CALL_NS: u64 = 11 * SECOND;
 /// Each use of the transport takes this long.
 const TICK_NS: u64 = 1000;
-const WORDS: [&str; 20] = [
+const WORDS: [&str; 23] = [
     "\0",
     " ",
     "=",
@@ -37,6 +38,9 @@ const WORDS: [&str; 20] = [
     "vram_bytes=",
     "policy=",
     "reason=hang",
+    "1 import 1 0 ",
+    "1 ok ",
+    "*",
 ];
 
 /// The other end of the streams.
@@ -169,6 +173,13 @@ fn check_records(text: &str) {
     round_trip::<Options>(text);
     round_trip::<GpuStatus>(text);
     round_trip::<GuestState>(text);
+    let buffer = &mut [0; PIECE_BYTES];
+    if let Some(printed) = Order::parse(text, buffer).map(|order| order.to_string()) {
+        assert_eq!(Order::parse(&printed, buffer).map(|order| order.to_string()), Some(printed));
+    }
+    if let Some(printed) = Answer::parse(text, buffer).map(|answer| answer.to_string()) {
+        assert_eq!(Answer::parse(&printed, buffer).map(|it| it.to_string()), Some(printed.clone()));
+    }
 }
 
 fn check_framing(mut sent: &[u8]) {
