@@ -13,12 +13,13 @@ const CHANNEL_ALLOC: u32 = 0x42;
 const OBJECT_ALLOC: u32 = 0x44;
 const BUFFER_NEW: u32 = 0x80;
 const SUBMIT: u32 = 0x81;
+const BUFFER_WAIT: u32 = 0x82;
 
 const GRAPH_UNITS: u64 = 13;
 const VRAM: u64 = 1 << 1;
 const RAM: u64 = 1 << 2;
 const COHERENT: u64 = 1 << 4;
-const SUBMIT_AND_WAIT: u64 = 1;
+const FOR_WRITING: u64 = 4;
 
 /// The size of the buffer that the CPU and the GPU share.
 const SHARED_WORDS: usize = 2048;
@@ -108,8 +109,15 @@ impl Channel {
         let push = [0, 4 * start as u64, 4 * words.len() as u64];
         let (count, list) = (buffers.len() as u64, buffers.as_ptr().expose_provenance() as u64);
         let pushes = push.as_ptr().expose_provenance() as u64;
-        let request = [pair(self.id, count), list, pair(0, 1), 0, pushes, 0, SUBMIT_AND_WAIT, 0];
-        match command(&self.device, SUBMIT, request) {
+        let request = [pair(self.id, count), list, pair(0, 1), 0, pushes, 0, 0, 0];
+        // A wait inside the submission would spin, and starve nouveau's recovery on one CPU.
+        // The empty submission then tells whether the channel lives.
+        let ended = command(&self.device, SUBMIT, request)
+            .and_then(|_| {
+                command(&self.device, BUFFER_WAIT, [pair(self.buffers[0].handle, FOR_WRITING)])
+            })
+            .and_then(|_| command(&self.device, SUBMIT, [self.id, 0, 0, 0, 0, 0, 0, 0]));
+        match ended {
             Ok(_) => Ok(Outcome::Finished),
             Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(Outcome::Killed),
             Err(error) => Err(format!("the channel neither finished nor died: {error}").into()),
