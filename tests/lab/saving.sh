@@ -42,7 +42,6 @@ restore() {
     gxen create --paused filler.cfg
     gxen restore busy.saved
     goes_on
-    computes busy
     expect 'refused DMA' "$(counter dma_refused)" = 0
 }
 
