@@ -16,6 +16,8 @@ use crate::host::{self, Daemon};
 use crate::workspace;
 
 const HEADER: &str = "# lab: ";
+/// The header of a script that another includes.
+const NO_BOOT: &str = "# lab: none";
 const PASSED: &str = "ok: ";
 const FAILED: &str = "FAILED: ";
 
@@ -77,9 +79,10 @@ fn scripts(names: &[String]) -> Result<Vec<PathBuf>> {
         scripts.push(entry?.path());
     }
     scripts.retain(|path| path.extension().is_some_and(|extension| extension == "sh"));
+    scripts.retain(|path| !fs::read_to_string(path).is_ok_and(|text| text.contains(NO_BOOT)));
     for wanted in names {
         let known = scripts.iter().any(|script| name(script) == *wanted);
-        ensure!(known, "tests/lab has no script {wanted}.sh");
+        ensure!(known, "tests/lab has no script {wanted}.sh with a boot of its own");
     }
     scripts.retain(|script| names.is_empty() || names.contains(&name(script)));
     scripts.sort_by_key(|script| script.metadata().map_or(0, |metadata| metadata.len()));

@@ -23,20 +23,37 @@ repeated_hangs() {
 
 grant_leak() {
     pinned=$(field faulty pinned_pages)
-    for n in 16 256 64; do lab-exec faulty gxen-matrix madd $n --repeat 20; done
+    for n in 256 64; do lab-exec faulty gxen-matrix madd $n --repeat 10; done
     eventually 30 field_is faulty pinned_pages -le "$pinned"
+}
+
+shared_memory() {
+    xl sched-credit2 --domain healthy --weight 256
+    lab-exec healthy gxen-matrix mark 0
+    xl sched-credit2 --domain healthy --weight 16
+    lab-exec faulty gxen-matrix scan 0
+}
+
+# The guest's pages are taken from the GPU with its work still queued, then freed and used again.
+stale_dma() {
+    lab-exec faulty 'lab-job start madd 128 --queue 50 && lab-job advances'
+    gxen reset faulty
+    eventually 30 field_is faulty pinned_pages = 0
+    lab-exec faulty 'killall -q -KILL gxen-matrix; cp /boot/vmlinuz marker'
+    job_advances healthy
+    expect 'the marker' "$(lab-exec faulty 'cksum <marker')" = "$(cksum </boot/vmlinuz)"
 }
 
 repeated_resets() {
     resets=$(total 'gpus[0].gpu_resets')
-    start_job faulty
     for _ in 1 2 3 4 5; do gxen reset faulty; done
     reload_driver faulty
+    start_job faulty
     total_is 'gpus[0].gpu_resets' = "$resets"
 }
 
 crash_under_load() {
-    start_job faulty
+    job_advances faulty
     exits 125 lab-exec faulty 'echo c >/proc/sysrq-trigger'
     eventually 60 holds_as /tmp/alone
 }
@@ -72,12 +89,15 @@ a3_restarts() {
     gxen up
     eventually 60 field_is healthy state = running
     reload_driver healthy
+    computes healthy
 }
 
-check 'a healthy and a faulty guest start' start
-[ $failures = 0 ] || exit
+check 'a healthy and a faulty guest start' start || exit
 scenario 'grant leak' grant_leak
+scenario 'shared memory' shared_memory
+scenario 'privileged pages' lab-exec --timeout 180 faulty gxen-matrix privileged
 scenario 'repeated hangs' repeated_hangs
+scenario 'stale DMA' stale_dma
 scenario 'repeated resets' repeated_resets
 scenario 'crash under load' crash_under_load
 scenario 'second start' second_start

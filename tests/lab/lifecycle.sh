@@ -60,8 +60,7 @@ down() {
 only_dom0() { expect 'the domains' "$(xl list | awk 'NR > 1 { print $1 }' | xargs)" = Domain-0; }
 
 holdings >/tmp/idle
-check 'two guests compute' start
-[ $failures = 0 ] || exit
+check 'two guests compute' start || exit
 scenario 'xl pause' pause
 scenario 'the supervisor restarts' restart_supervisor
 scenario 'reloading nouveau' reload

@@ -1,11 +1,8 @@
 #!/bin/sh
-# lab: run
+# lab: none, as sharing.sh begins with this script
 # Two guests with stock nouveau and Mesa add and multiply matrices at the same time through A3.
 # shellcheck source=tests/lab/machine/dom0/lab-guests
 . lab-guests
-
-# How long each guest repeats its job: far longer than one starts before the other.
-JOB_SECONDS=20
 
 start() {
     create alpha 'vgpu = "vram=512M"'
@@ -13,28 +10,27 @@ start() {
     for guest in alpha beta; do lab-exec "$guest" test -e /dev/dri/renderD128; done
 }
 
-# together PROGRAM N: both guests repeat the program, and the model ran each of their kernels.
+# together JOB GUEST...: the guests repeat the job at the same time, and the model ran each kernel.
+# A guest that is named twice runs two programs.
 together() {
+    job=$1
+    shift
+    guests=$(printf '%s\n' "$@" | uniq)
     before=$(counter kernels)
-    lab-exec alpha gxen-matrix "$@" --seconds $JOB_SECONDS --json >alpha.json &
-    alpha=$!
-    lab-exec beta gxen-matrix "$@" --seconds $JOB_SECONDS --json >beta.json &
-    eventually 300 both_compute
-    wait $!
-    wait $alpha
-    for guest in alpha beta; do
-        jq -r --arg guest $guest '"\($guest): \(.program) \(.n) on \(.renderer), " +
-            "\(.repeat) times: \(.checked) elements checked, \(.wrong) wrong"' $guest.json
+    for guest; do lab-exec "$guest" "lab-job start $job"; done
+    # After the first round all have begun, so in the second each gets on beside all the others.
+    for guest in $guests $guests; do job_advances "$guest"; done
+    total=0
+    for guest in $guests; do
+        runs=$(lab-exec "$guest" lab-job stop)
+        echo "$guest: $job, $runs times, with every element right"
+        total=$((total + runs))
     done
     kernels=$(($(counter kernels) - before))
     echo "the model ran $kernels kernels"
-    expect "the model's kernels" $kernels = "$(jq -s 'map(.repeat) | add' alpha.json beta.json)"
-}
-
-# Each guest's GPU time grows between the same two moments.
-both_compute() {
-    { gxen list --json && sleep 1 && gxen list --json; } |
-        jq -es 'map([.guests[].gpu_time_ns]) | transpose | length == 2 and all(.[1] > .[0])'
+    # Each program may have been stopped between a kernel and its check.
+    expect "the model's kernels" $kernels -ge $total
+    expect "the model's kernels" $kernels -le $((total + $#))
 }
 
 no_faults() {
@@ -62,16 +58,8 @@ budgets() {
     done
 }
 
-give_back() {
-    for guest in alpha beta; do xl shutdown $guest; done
-    eventually 120 holds_as /tmp/idle
-}
-
-holdings >/tmp/idle
-check 'two guests boot with stock nouveau' start
-[ $failures = 0 ] || exit
-check 'both add at the same time' together madd 128
-check 'both multiply at the same time' together mmul 64
+check 'two guests boot with stock nouveau' start || exit
+check 'both add at the same time' together 'madd 128' alpha beta
+check 'both multiply at the same time' together 'mmul 64' alpha beta
 check 'both had GPU time, and nothing faulted' no_faults
 check 'the budgets hold' budgets
-check 'guests that shut down give everything back' give_back

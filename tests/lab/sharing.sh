@@ -1,0 +1,36 @@
+#!/bin/sh
+# lab: run --add tests/lab/two-guests.sh --timeout 1500
+# Guests share the GPU: two of them, then by weight, then four.
+# shellcheck source=tests/lab/two-guests.sh
+. /added/two-guests.sh
+
+# Both keep the GPU's queue full, so only the weights decide who gets it.
+by_weight() {
+    gxen set beta weight=3
+    for guest in alpha beta; do lab-exec $guest lab-job start mmul 96 --queue 1000; done
+    for guest in alpha beta; do eventually 120 is_submitting $guest; done
+    share=$({ gxen list --json && sleep 15 && gxen list --json; } |
+        jq -s 'map([.guests | sort_by(.name)[].gpu_time_ns]) | transpose | map(.[1] - .[0]) |
+            100 * .[1] / add | round')
+    echo "with weights of 1 and 3, beta had $share% of the GPU's time"
+    gxen set beta weight=1
+    for guest in alpha beta; do lab-exec $guest lab-job stop >/dev/null; done
+    expect "beta's share" "$share" -ge 70
+    expect "beta's share" "$share" -le 80
+}
+
+is_submitting() {
+    { gxen show "$1" --json && sleep 2 && gxen show "$1" --json; } |
+        jq -es 'all(.busy) and .[1].gpu_time_ns - .[0].gpu_time_ns > 2e8'
+}
+
+four() {
+    create gamma 'vcpus = 2'
+    create delta
+    for guest in gamma delta; do lab-exec $guest true; done
+    together 'mmul 32' alpha beta gamma gamma delta
+    no_faults
+}
+
+check 'GPU time follows the weights' by_weight
+check 'four guests compute at once, one with two vCPUs and two programs' four
