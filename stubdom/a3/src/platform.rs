@@ -118,7 +118,8 @@ impl Clock for Xen {
     }
 
     fn relax(&mut self) {
-        time::relax();
+        // The GPU answers in microseconds, and a guest given this CPU may keep it for milliseconds.
+        core::hint::spin_loop();
     }
 }
 

@@ -196,6 +196,7 @@ impl Guest {
     ) -> bool {
         let (unit, info, address) = what;
         let forced = self.unbind(dev, channel, false);
+        self.memory.begin_release();
         self.killed |= 1 << channel;
         self.outbox.faults.push(Event::Fault { channel, unit, info, address });
         forced

@@ -42,6 +42,8 @@ pub struct Guest {
     doorbells: u32,
     /// When to catch up with flushes that no doorbell has followed.
     catch_up_at: Option<u64>,
+    /// When to start letting go of pages that no shadow maps any more.
+    release_at: Option<u64>,
     /// Whether its ring is mapped yet.
     pub connected: bool,
     /// Whether it is in the mediator's queue, and when it next wants a turn unasked.
@@ -74,6 +76,7 @@ impl Guest {
             answer: None,
             doorbells: 0,
             catch_up_at: None,
+            release_at: None,
             connected: false,
             queued: false,
             alarm: None,

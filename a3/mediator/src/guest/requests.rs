@@ -13,7 +13,7 @@ use crate::memory::{GuestVram, Target};
 
 /// How long after its last flush an idle address space is brought up to date anyway, so that
 /// pages which the guest has unmapped do not stay granted.
-const CATCH_UP_NS: u64 = 500_000_000;
+pub const CATCH_UP_NS: u64 = 500_000_000;
 
 impl Guest {
     /// A shadow that must be up to date before this request is carried out, or before the guest

@@ -5,6 +5,7 @@ use core::fmt;
 use gxen_protocol::{BadMessage, Request};
 
 use super::Guest;
+use super::requests::CATCH_UP_NS;
 use crate::gpu::Device;
 use crate::memory::{Step, Target};
 use crate::{Platform, quota};
@@ -84,7 +85,8 @@ impl Guest {
                     }
                 }
             } else if let Some(target) = self.urgent(next) {
-                self.memory.begin(target);
+                // A flush that the guest waits for revokes its pages. A doorbell is not kept waiting.
+                self.memory.begin(target, next.is_none());
             } else if let Some((request, answer)) = self.pending.take() {
                 *spent += cost(request);
                 let value = self.handle(dev, request);
@@ -101,14 +103,29 @@ impl Guest {
             } else if self.catch_up_at.is_some_and(|time| time <= dev.now()) {
                 let stale = self.memory.stale_spaces().next();
                 match stale {
-                    Some(space) => self.memory.begin(Target::Space(space)),
-                    None => self.catch_up_at = None,
+                    Some(space) => self.memory.begin(Target::Space(space), false),
+                    None => (self.catch_up_at, self.release_at) = (None, Some(dev.now())),
                 }
+            } else if self.release_is_due(dev.now()) {
+                let pins = &mut self.memory.backing.pins;
+                pins.unmap(dev.platform);
+                if !pins.revoke(|event| self.outbox.send(dev.platform, event)) {
+                    return Ok(blocked);
+                }
+                *spent += quota::TURN;
             } else {
-                return Ok(Served::Until(self.catch_up_at));
+                return Ok(Served::Until(
+                    self.catch_up_at.into_iter().chain(self.release_at).min(),
+                ));
             }
         }
         Ok(Served::More)
+    }
+
+    fn release_is_due(&mut self, now: u64) -> bool {
+        let time = self.release_at.unwrap_or(now.saturating_add(CATCH_UP_NS));
+        self.release_at = self.memory.backing.pins.lingering().then_some(time);
+        self.release_at.is_some_and(|time| time <= now)
     }
 }
 

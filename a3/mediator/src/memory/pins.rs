@@ -16,6 +16,8 @@ use crate::{GrantMap, Mapped, Platform};
 
 /// Pages in one hypercall, and in one step.
 const BATCH: usize = 384;
+/// Fewer are unmapped in a step, since the guest's next request may be waiting behind it.
+const UNMAP_BATCH: usize = 64;
 /// A page that is beyond the GPU's 40 bits.
 const UNMAPPED: u32 = u32::MAX;
 
@@ -135,6 +137,16 @@ impl Pins {
         !self.wanted.is_empty() || !self.asked.is_empty()
     }
 
+    /// How many pages may have yet to be unmapped. The last to lose their users go first.
+    pub fn unused(&self) -> usize {
+        self.unused.len()
+    }
+
+    /// Whether some page may have yet to be unmapped or revoked.
+    pub fn lingering(&self) -> bool {
+        !self.unused.is_empty() || !self.revoked.is_empty()
+    }
+
     pub fn awaits_grants(&self) -> bool {
         !self.asked.is_empty()
     }
@@ -171,10 +183,9 @@ impl Pins {
         all
     }
 
-    /// Unmaps a batch of unused pages, which no TLB may hold. False if there were none.
-    pub fn unmap(&mut self, platform: &mut impl Platform) -> bool {
-        let (first, mut batch) = (self.unused.len().saturating_sub(BATCH), Vec::new());
-        let any = !self.unused.is_empty();
+    /// Unmaps a batch of unused pages, which no TLB may hold.
+    pub fn unmap(&mut self, platform: &mut impl Platform) {
+        let (first, mut batch) = (self.unused.len().saturating_sub(UNMAP_BATCH), Vec::new());
         for slot in self.unused.drain(first..) {
             let Some(pin) = self.pins.get_mut(slot as usize) else { continue };
             pin.users = pin.users.saturating_sub(1);
@@ -189,7 +200,6 @@ impl Pins {
             platform.unmap_grants(&batch);
             self.mapped -= batch.len() as u32;
         }
-        any
     }
 
     /// Revokes the grants of unmapped pages. False if `send` had no room for them all.

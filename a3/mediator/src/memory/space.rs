@@ -162,7 +162,6 @@ impl Memory {
             table.free(size, &mut self.backing, &mut self.arena);
         }
         self.arena.give_table(space.directory, DIRECTORY_BYTES);
-        self.begin_release();
     }
 
     /// Notes a flush of one directory, or of all.

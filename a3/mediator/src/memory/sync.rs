@@ -35,9 +35,17 @@ pub struct Job {
     target: Target,
     phase: Phase,
     changed: bool,
+    /// How many unused pages may be left for later when it ends, as unmapping them is slow.
+    leave: usize,
     /// Whether this is the second pass. Pages that go still count until the first has ended and
     /// idle spaces have caught up, so only a quota that is met twice is exceeded.
     again: bool,
+}
+
+impl Job {
+    fn new(target: Target, leave: usize, again: bool) -> Self {
+        Self { target, phase: Phase::Begin, changed: false, leave, again }
+    }
 }
 
 /// The outcome of a step.
@@ -58,14 +66,16 @@ impl Memory {
         self.apertures.stale()
     }
 
-    pub fn begin(&mut self, target: Target) {
-        self.job.get_or_insert(Job { target, phase: Phase::Begin, changed: false, again: false });
+    /// Starts a job. A `prompt` one also lets go of the pages that it finds gone.
+    pub fn begin(&mut self, target: Target, prompt: bool) {
+        let leave = if prompt { self.backing.pins.unused() } else { usize::MAX };
+        self.job.get_or_insert(Job::new(target, leave, false));
     }
 
-    /// Sees to it that pages which have lost their last user are let go.
-    pub(super) fn begin_release(&mut self) {
-        let (target, phase) = (Target::Apertures, Phase::Release);
-        self.job.get_or_insert(Job { target, phase, changed: false, again: true });
+    /// Sees to it that pages which have lost their last user are let go before the next request.
+    pub fn begin_release(&mut self) {
+        let job = Job { phase: Phase::Release, ..Job::new(Target::Apertures, 0, true) };
+        self.job.get_or_insert(job).leave = 0;
     }
 
     pub fn step(&mut self, dev: &mut Device<'_, impl Platform>, outbox: &mut Outbox) -> Step {
@@ -125,9 +135,12 @@ impl Memory {
                 Phase::Release
             }
             (Phase::Release, _) => {
+                let leave = if backing.refused.is_some() { 0 } else { job.leave };
                 if !backing.pins.revoke(|event| outbox.send(dev.platform, event)) {
                     step = Step::Blocked;
-                } else if !backing.pins.unmap(dev.platform) {
+                } else if backing.pins.unused() > leave {
+                    backing.pins.unmap(dev.platform);
+                } else {
                     return self.end(job);
                 }
                 Phase::Release
@@ -146,8 +159,7 @@ impl Memory {
         if !self.retries.is_empty() {
             let stale = self.stale_spaces().next().map(Target::Space);
             let (next, again) = (stale.or_else(|| self.retries.pop()), stale.is_none());
-            self.job =
-                next.map(|target| Job { target, phase: Phase::Begin, changed: false, again });
+            self.job = next.map(|target| Job::new(target, 0, again));
         }
         refused.filter(|_| job.again).map_or(Step::More, Step::Refused)
     }

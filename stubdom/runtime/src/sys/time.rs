@@ -3,7 +3,7 @@
 use core::arch::x86_64::{_mm_lfence, _rdtsc};
 use core::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Relaxed};
 
-use super::{shared_info, xen};
+use super::shared_info;
 
 /// Nanoseconds in a millisecond.
 pub const MILLISECOND: u64 = 1_000_000;
@@ -32,11 +32,6 @@ pub fn now() -> u64 {
             return time;
         }
     }
-}
-
-/// Lets other domains run for a moment.
-pub fn relax() {
-    let _ = xen::yield_cpu();
 }
 
 /// Turns ticks into nanoseconds: `multiplier` is a fraction of 2^32.

@@ -76,12 +76,6 @@ pub fn poll(mut port: u32, deadline: u64) -> Result<(), Error> {
     unsafe { hypercall("sleep", __HYPERVISOR_sched_op, args) }
 }
 
-/// Offers the CPU to another domain.
-pub fn yield_cpu() -> Result<(), Error> {
-    // SAFETY: the call takes no address.
-    unsafe { hypercall("yield", __HYPERVISOR_sched_op, [SCHEDOP_yield.into(), 0, 0, 0]) }
-}
-
 /// Stops the domain for one of the `SHUTDOWN_` reasons.
 pub fn shut_down(mut reason: u32) -> Result<(), Error> {
     let args = [SCHEDOP_shutdown.into(), address(&mut reason), 0, 0];

@@ -71,6 +71,7 @@ fn cost_of(pages: u64) -> [u64; 5] {
     map(&mut guest, &ram(0..pages));
     assert_eq!(u64::from(guest.state().pinned_pages), pages);
     map(&mut guest, &vec![0; pages as usize]);
+    machine.run_for(gxen_machine::SECOND);
     assert_eq!(guest.state().pinned_pages, 0);
     let after = totals(heap::take_peak());
     machine.kill_a3();
