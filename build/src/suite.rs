@@ -16,8 +16,8 @@ use crate::host::{self, Daemon};
 use crate::workspace;
 
 const HEADER: &str = "# lab: ";
-/// The header of a script that another includes.
-const NO_BOOT: &str = "# lab: none";
+/// The machine of a script that another includes.
+const NO_BOOT: &str = "none";
 const PASSED: &str = "ok: ";
 const FAILED: &str = "FAILED: ";
 
@@ -72,21 +72,33 @@ pub fn run(names: &[String], tally: &mut Tally) -> Result<()> {
     Ok(())
 }
 
-/// The chosen scripts, the longest last.
+/// The chosen scripts. The longest, going by their deadlines, come last and are taken first.
 fn scripts(names: &[String]) -> Result<Vec<PathBuf>> {
     let mut scripts = Vec::new();
     for entry in fs::read_dir(workspace::root().join("tests/lab"))? {
         scripts.push(entry?.path());
     }
     scripts.retain(|path| path.extension().is_some_and(|extension| extension == "sh"));
-    scripts.retain(|path| !fs::read_to_string(path).is_ok_and(|text| text.contains(NO_BOOT)));
+    scripts.retain(|path| !machine(path).is_ok_and(|machine| machine.starts_with(NO_BOOT)));
     for wanted in names {
         let known = scripts.iter().any(|script| name(script) == *wanted);
         ensure!(known, "tests/lab has no script {wanted}.sh with a boot of its own");
     }
     scripts.retain(|script| names.is_empty() || names.contains(&name(script)));
-    scripts.sort_by_key(|script| script.metadata().map_or(0, |metadata| metadata.len()));
+    scripts.sort_by_cached_key(|script| (deadline(script), script.clone()));
     Ok(scripts)
+}
+
+/// The seconds that a script asks for, if the usual deadline is too short for it.
+fn deadline(script: &Path) -> Option<u32> {
+    machine(script).ok()?.split_once("--timeout ")?.1.split(' ').next()?.parse().ok()
+}
+
+/// The rest of a script's header line.
+fn machine(script: &Path) -> Result<String> {
+    let text = String::from_utf8(host::read(script)?)?;
+    let machine = text.lines().find_map(|line| line.strip_prefix(HEADER)).map(str::to_owned);
+    machine.with_context(|| format!("it has no line that starts with `{HEADER}`"))
 }
 
 fn name(script: &Path) -> String {
@@ -95,12 +107,9 @@ fn name(script: &Path) -> String {
 
 /// Runs a script through another xtask and sends on its lines, marked with its name.
 fn run_script(script: &Path, lines: &Sender<String>) -> Result<()> {
-    let text = String::from_utf8(host::read(script)?)?;
-    let machine = text.lines().find_map(|line| line.strip_prefix(HEADER));
-    let machine = machine.with_context(|| format!("it has no line that starts with `{HEADER}`"))?;
     let mut child = Daemon::command(env::current_exe()?)
         .arg("lab")
-        .args(machine.split_whitespace())
+        .args(machine(script)?.split_whitespace())
         .arg(script)
         .current_dir(workspace::root())
         .stdout(Stdio::piped())

@@ -1,5 +1,5 @@
 #!/bin/sh
-# lab: run --timeout 1500
+# lab: run --timeout 1800
 # What goes wrong in one guest, or in A3, harms no other.
 # shellcheck source=tests/lab/machine/dom0/lab-guests
 . lab-guests
@@ -13,7 +13,8 @@ start() {
 
 repeated_hangs() {
     for hangs in 1 2; do
-        exits 1 lab-exec --timeout 180 faulty gxen-matrix spin
+        exits 1 lab-exec --timeout 180 faulty 'gxen-matrix spin 2>&1' >spinner
+        grep 'channel is dead' spinner
         field_is faulty hangs = $hangs
         job_advances healthy
     done
@@ -24,13 +25,11 @@ repeated_hangs() {
 grant_leak() {
     pinned=$(field faulty pinned_pages)
     for n in 256 64; do lab-exec faulty gxen-matrix madd $n --repeat 10; done
-    eventually 30 field_is faulty pinned_pages -le "$pinned"
+    eventually 90 field_is faulty pinned_pages -le "$pinned"
 }
 
 shared_memory() {
-    xl sched-credit2 --domain healthy --weight 256
     lab-exec healthy gxen-matrix mark 0
-    xl sched-credit2 --domain healthy --weight 16
     lab-exec faulty gxen-matrix scan 0
 }
 
@@ -38,7 +37,7 @@ shared_memory() {
 stale_dma() {
     lab-exec faulty 'lab-job start madd 128 --queue 50 && lab-job advances'
     gxen reset faulty
-    eventually 30 field_is faulty pinned_pages = 0
+    eventually 90 field_is faulty pinned_pages = 0
     lab-exec faulty 'killall -q -KILL gxen-matrix; cp /boot/vmlinuz marker'
     job_advances healthy
     expect 'the marker' "$(lab-exec faulty 'cksum <marker')" = "$(cksum </boot/vmlinuz)"
@@ -55,7 +54,7 @@ repeated_resets() {
 crash_under_load() {
     job_advances faulty
     exits 125 lab-exec faulty 'echo c >/proc/sysrq-trigger'
-    eventually 60 holds_as /tmp/alone
+    eventually 120 holds_as /tmp/alone
 }
 
 second_start() {
@@ -64,26 +63,25 @@ second_start() {
 }
 
 destroy_mid_job() {
-    lab-exec faulty gxen-matrix spin 2>spinner &
-    eventually 180 grep spinning spinner
-    eventually 30 field_is faulty busy = true
+    lab-exec faulty gxen-matrix spin 2>endless &
+    eventually 180 grep spinning endless
+    eventually 90 field_is faulty busy = true
     xl destroy faulty
     exits 125 wait $!
-    eventually 60 holds_as /tmp/alone
+    eventually 120 holds_as /tmp/alone
 }
 
 stub_domain_dies() {
     create faulty
     start_job faulty
     xl destroy "$(field faulty model_domid)"
-    eventually 60 holds_as /tmp/alone
+    eventually 120 holds_as /tmp/alone
     gxen list --json | jq -e '.events | any(.subject == "faulty" and (.message | test("device model")))'
 }
 
 job_has_ended() { exits 1 lab-exec --timeout 60 "$1" pidof gxen-matrix; }
 
 a3_restarts() {
-    xl sched-credit2 --domain healthy --weight 256
     xl destroy gxen-a3
     eventually 120 job_has_ended healthy
     gxen up

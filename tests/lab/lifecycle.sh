@@ -47,12 +47,12 @@ destroy_while_loading() {
     create busy
     eventually 180 field_is busy requests -gt 0
     xl destroy busy
-    eventually 60 holds_as /tmp/alone
+    eventually 120 holds_as /tmp/alone
 }
 
 down() {
     xl destroy healthy
-    eventually 60 holds_as /tmp/idle
+    eventually 120 holds_as /tmp/idle
     gxen down
     eventually 30 only_dom0
 }

@@ -24,6 +24,19 @@ is_submitting() {
         jq -es 'all(.busy) and .[1].gpu_time_ns - .[0].gpu_time_ns > 2e8'
 }
 
+# Prints the tenths of a second that A3 and the device models have had between them.
+stub_time() { xl list | awk '/^gxen-/ { sum += $NF } END { printf "%.0f", sum * 10 }'; }
+
+# The 30 s allow each of the three domains to cross one of xl's tenths.
+idle() {
+    sleep 2
+    before=$(stub_time)
+    sleep 30
+    used=$(($(stub_time) - before))
+    echo "A3 and two device models used $used tenths of a second in 30 s"
+    expect 'their CPU time' $used -le 3
+}
+
 four() {
     create gamma 'vcpus = 2'
     create delta
@@ -33,4 +46,5 @@ four() {
 }
 
 check 'GPU time follows the weights' by_weight
+check 'with idle guests, A3 and the device models use at most 1% of the CPU' idle
 check 'four guests compute at once, one with two vCPUs and two programs' four

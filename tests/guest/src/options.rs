@@ -19,6 +19,7 @@ Usage: gxen-matrix madd|mmul N [OPTION]...   Add or multiply two N × N matrices
   --repeat R    Run and check R times (default: 1)
   --seconds S   Repeat for S seconds, or until --repeat is reached
   --queue Q     Submit Q dispatches in each repeat before waiting (default: 1)
+  --pause S     Sleep for S seconds between repeats
   --tiled       Multiply through shared memory and barriers
   --progress    Print a line on standard error after each repeat
   --json        Print the result as JSON
@@ -62,6 +63,8 @@ pub struct Job {
     pub queue: u32,
     pub tiled: bool,
     pub progress: bool,
+    /// How long to sleep between repeats.
+    pub pause: Duration,
     pub json: bool,
 }
 
@@ -97,6 +100,7 @@ impl Command {
 
 fn parse_job(program: Program, mut parser: lexopt::Parser) -> Result<Command> {
     let (mut n, mut repeat, mut duration, mut queue) = (None, None, None, 1);
+    let mut pause = Duration::ZERO;
     let (mut tiled, mut progress, mut json) = (false, false, false);
     while let Some(argument) = parser.next()? {
         match argument {
@@ -104,6 +108,7 @@ fn parse_job(program: Program, mut parser: lexopt::Parser) -> Result<Command> {
             Long("repeat") => repeat = Some(number("--repeat", parser.value()?, 1..=u32::MAX)?),
             Long("queue") => queue = number("--queue", parser.value()?, 1..=u32::MAX)?,
             Long("seconds") => duration = Some(seconds("--seconds", parser.value()?)?),
+            Long("pause") => pause = seconds("--pause", parser.value()?)?,
             Long("tiled") if program == Program::Multiply => tiled = true,
             Long("tiled") => return Err("--tiled is for mmul only".into()),
             Long("progress") => progress = true,
@@ -113,7 +118,7 @@ fn parse_job(program: Program, mut parser: lexopt::Parser) -> Result<Command> {
         }
     }
     let n = n.ok_or("give the size N")?;
-    Ok(Command::Matrix(Job { program, n, repeat, duration, queue, tiled, progress, json }))
+    Ok(Command::Matrix(Job { program, n, repeat, duration, queue, tiled, progress, pause, json }))
 }
 
 fn number(name: &str, text: OsString, range: RangeInclusive<u32>) -> Result<u32> {

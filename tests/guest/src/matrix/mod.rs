@@ -43,6 +43,7 @@ pub fn run(job: &Job) -> Result<()> {
         if job.is_over(report.repeats, start.elapsed()) {
             break;
         }
+        std::thread::sleep(job.pause);
     }
     timed(&mut report.finalize, || drop(session));
 
