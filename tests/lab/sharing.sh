@@ -1,20 +1,20 @@
 #!/bin/sh
 # lab: run --add tests/lab/two-guests.sh --timeout 1500
-# Guests share the GPU: two of them, then by weight, then four.
+# Guests share the GPU: two of them, then four, then by weight.
 # shellcheck source=tests/lab/two-guests.sh
 . /added/two-guests.sh
 
-# Both keep the GPU's queue full, so only the weights decide who gets it.
+# Kernels this long keep the GPU's queue full even from an emulated CPU, so only the weights
+# decide who gets it. They would take long to drain, and end with the lab.
 by_weight() {
     gxen set beta weight=3
-    for guest in alpha beta; do lab-exec $guest lab-job start mmul 96 --queue 1000; done
-    for guest in alpha beta; do eventually 120 is_submitting $guest; done
-    share=$({ gxen list --json && sleep 15 && gxen list --json; } |
-        jq -s 'map([.guests | sort_by(.name)[].gpu_time_ns]) | transpose | map(.[1] - .[0]) |
-            100 * .[1] / add | round')
+    for guest in alpha beta; do lab-exec $guest lab-job start mmul 256 --queue 200; done
+    for guest in alpha beta; do eventually 180 is_submitting $guest; done
+    sleep 5
+    share=$({ gxen list --json && sleep 25 && gxen list --json; } |
+        jq -s 'map(.guests | INDEX(.name) | [.alpha, .beta | .gpu_time_ns]) | transpose |
+            map(.[1] - .[0]) | 100 * .[1] / add | round')
     echo "with weights of 1 and 3, beta had $share% of the GPU's time"
-    gxen set beta weight=1
-    for guest in alpha beta; do lab-exec $guest lab-job stop >/dev/null; done
     expect "beta's share" "$share" -ge 70
     expect "beta's share" "$share" -le 80
 }
@@ -45,6 +45,6 @@ four() {
     no_faults
 }
 
-check 'GPU time follows the weights' by_weight
 check 'with idle guests, A3 and the device models use at most 1% of the CPU' idle
 check 'four guests compute at once, one with two vCPUs and two programs' four
+check 'GPU time follows the weights' by_weight
