@@ -8,10 +8,10 @@
 # decide who gets it. They would take long to drain, and end with the lab.
 by_weight() {
     gxen set beta weight=3
-    for guest in alpha beta; do lab-exec $guest lab-job start mmul 256 --queue 200; done
+    for guest in alpha beta; do lab-exec $guest lab-job start mmul 160 --queue 600; done
     for guest in alpha beta; do eventually 180 is_submitting $guest; done
     sleep 5
-    share=$({ gxen list --json && sleep 25 && gxen list --json; } |
+    share=$({ gxen list --json && sleep 30 && gxen list --json; } |
         jq -s 'map(.guests | INDEX(.name) | [.alpha, .beta | .gpu_time_ns]) | transpose |
             map(.[1] - .[0]) | 100 * .[1] / add | round')
     echo "with weights of 1 and 3, beta had $share% of the GPU's time"
