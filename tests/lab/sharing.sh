@@ -4,14 +4,13 @@
 # shellcheck source=tests/lab/two-guests.sh
 . /added/two-guests.sh
 
-# Kernels this long keep the GPU's queue full even from an emulated CPU, so only the weights
-# decide who gets it. They would take long to drain, and end with the lab.
+# An emulated CPU submits hardly faster than the GPU works, so the window starts once both guests
+# have queued all their kernels. Only the weights then decide. The queues end with the lab.
 by_weight() {
     gxen set beta weight=3
-    for guest in alpha beta; do lab-exec $guest lab-job start mmul 160 --queue 600; done
-    for guest in alpha beta; do eventually 180 is_submitting $guest; done
-    sleep 5
-    share=$({ gxen list --json && sleep 30 && gxen list --json; } |
+    for guest in alpha beta; do lab-exec $guest lab-job start mmul 224 --queue 160; done
+    eventually 300 both_are_waiting
+    share=$({ gxen list --json && sleep 40 && gxen list --json; } |
         jq -s 'map(.guests | INDEX(.name) | [.alpha, .beta | .gpu_time_ns]) | transpose |
             map(.[1] - .[0]) | 100 * .[1] / add | round')
     echo "with weights of 1 and 3, beta had $share% of the GPU's time"
@@ -19,9 +18,11 @@ by_weight() {
     expect "beta's share" "$share" -le 80
 }
 
-is_submitting() {
-    { gxen show "$1" --json && sleep 2 && gxen show "$1" --json; } |
-        jq -es 'all(.busy) and .[1].gpu_time_ns - .[0].gpu_time_ns > 2e8'
+# Both have work on the GPU, and have asked A3 for nothing in a while.
+both_are_waiting() {
+    { gxen list --json && sleep 3 && gxen list --json; } |
+        jq -es 'map(.guests | INDEX(.name) | [.alpha, .beta]) | transpose |
+            all(all(.busy) and .[0].requests == .[1].requests)'
 }
 
 # Prints the tenths of a second that A3 and the device models have had between them.
