@@ -21,6 +21,7 @@ pub fn check(input: &[u8]) {
     let guest = scene.add(small_guest(false));
     let primed = Primed::new(&guest, choices).unwrap();
     let frontend = guest.take_over_device_model();
+    let mut honest = true;
     while choices.any_left() && guest.closed().is_none() {
         match choices.below(32) {
             0..18 => {
@@ -32,11 +33,19 @@ pub fn check(input: &[u8]) {
                 (0..choices.byte()).for_each(|_| _ = frontend.send(raw));
             }
             19 => (0..choices.byte()).for_each(|_| frontend.notify()),
-            20..24 => take_events(&frontend, |event| frontend.obey(event)),
+            20..24 => take_events(&frontend, |event| match event {
+                // Once the indices are false, an event may be an old one, and A3 is not to blame
+                // for mapping a slot that it revokes.
+                Event::Revoke { slot } if !honest => _ = frontend.revoke(slot),
+                event => frontend.obey(event),
+            }),
             24 => take_events(&frontend, |event| disobey(&frontend, event, choices)),
             25..28 => pause(&scene.machine, choices),
             28..31 => scene.keep_busy(),
-            _ => break_protocol(&frontend, choices),
+            _ => {
+                break_protocol(&frontend, choices);
+                honest = false;
+            }
         }
     }
     scene.finish([guest]);
