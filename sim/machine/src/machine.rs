@@ -61,13 +61,16 @@ impl Machine {
         self.0.borrow_mut()
     }
 
-    /// Starts a new A3 in place of any that runs. Every device model that is alive reconnects.
+    /// Starts a new A3 in place of any that runs. Every device model that is alive reconnects;
+    /// if A3 refuses any, the error is the first refusal.
     pub fn start_a3(&self) -> Result<(), Error> {
         self.kill_a3();
         self.world().start_a3()?;
         let alive = |(&link, model): (&_, &DeviceModel)| model.vgpu.is_some().then_some(link);
         let links: Vec<_> = self.world().models.iter().filter_map(alive).collect();
-        links.into_iter().try_for_each(|link| Guest::new(self, link).reconnect())
+        let results: Vec<_> =
+            links.iter().map(|&link| Guest::new(self, link).reconnect()).collect();
+        results.into_iter().collect()
     }
 
     /// Destroys A3's domain without warning.

@@ -9,8 +9,10 @@ use crate::driver::{Bar, Bus, Driver};
 use crate::{Bare, Costs, Error, MIB};
 
 const RAM_BYTES: u64 = 4 * MIB;
+/// How many partitions of the L2 cache are in use.
 const LTC_COUNT: u32 = 0x17_e8d8;
 const COPY_ENGINE: u32 = 0x10_4000;
+/// What the copy engine may do: take methods from PFIFO, and switch contexts.
 const COPY_ENGINE_ACCESS: u32 = COPY_ENGINE + 0x48;
 const FIFO_AND_SWITCHING: u32 = 3;
 
@@ -25,7 +27,7 @@ fn record() -> Result<Vec<u8>, Error> {
     let mut bare = Bare::new(Costs::default(), RAM_BYTES);
     bare.recording = Some(Vec::new());
 
-    // A guest has no use for these two units, so the driver leaves them alone.
+    // A profile must set up the L2 cache and the copy engine, which the driver leaves alone.
     let partitions = bare.read(Bar::Registers, crate::driver::registers::PARTITIONS);
     bare.write(Bar::Registers, LTC_COUNT, partitions);
     let mut driver = Driver::load_over_junk(bare)?;

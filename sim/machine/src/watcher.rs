@@ -75,7 +75,7 @@ pub(crate) struct Watcher {
     /// The guests whose channels are expected to touch lent pages.
     borrowers: BTreeSet<DomainId>,
     /// The pages of VRAM that the GPU has taken orders from, and whether only as a ring.
-    orders: BTreeMap<u64, bool>,
+    structures: BTreeMap<u64, bool>,
     /// The owner of each instance block that has run.
     channels: BTreeMap<u64, Actor>,
     /// The instance block that ran before this A3 had any guest.
@@ -158,7 +158,7 @@ impl Watcher {
     }
 
     pub fn structure_pages(&self) -> Vec<u64> {
-        self.orders.keys().map(|page| page * PAGE).collect()
+        self.structures.keys().map(|page| page * PAGE).collect()
     }
 
     fn extent(&self, address: u64) -> Option<(u64, Extent)> {
@@ -190,7 +190,7 @@ impl Watcher {
                 self.by_a3(owner, access)
             }
             (Unit::Pbdma | Unit::Graph | Unit::Copy, ..) => self.by_channel(owner, access),
-            _ => self.order(owner, access),
+            _ => self.structure(owner, access),
         };
         if let Err(rule) = verdict {
             self.report(format!("{rule}: {access:x?}, which is {owner:?}'s, during {actor:?}"));
@@ -206,10 +206,10 @@ impl Watcher {
     }
 
     /// An access to one of the GPU's own structures.
-    fn order(&mut self, owner: Actor, access: &Access) -> Verdict {
+    fn structure(&mut self, owner: Actor, access: &Access) -> Verdict {
         let mut writable = owner != Actor::A3;
         if let Target::Vram(address) = access.target {
-            *self.orders.entry(address / PAGE).or_insert(true) &=
+            *self.structures.entry(address / PAGE).or_insert(true) &=
                 access.origin.unit == Unit::Gpfifo;
             writable |= self.loans.get(&(address / PAGE)).is_some_and(|it| it.written || it.hole);
         }
@@ -222,7 +222,7 @@ impl Watcher {
             return Err("a guest reached memory that is another domain's");
         };
         let page = address / PAGE;
-        let harmless = self.orders.get(&page).is_none_or(|&ring| ring && !access.write);
+        let harmless = self.structures.get(&page).is_none_or(|&ring| ring && !access.write);
         require(harmless, "a guest reached one of the GPU's own structures")?;
         let has_hole = |(&at, loan): (&u64, &Loan)| at != page && loan.to == guest && loan.hole;
         require(!hole || !self.loans.iter().any(has_hole), "an aperture reached A3's VRAM")?;

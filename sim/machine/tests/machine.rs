@@ -1,7 +1,8 @@
-//! The machine and its driver, when everyone behaves.
+//! The machine and its driver themselves. `tests/scenarios` uses them to test A3.
 
 use gxen_machine::driver::{Commands, Driver, Error, Fault, PAGE, Place};
-use gxen_machine::{Bare, Config, Costs, Fleet, GuestConfig, MIB, Matrices, Operation, Tally};
+use gxen_machine::{Bare, Config, Costs, Fleet, GuestConfig, MIB, Matrices, Member};
+use gxen_machine::{Operation, Tally};
 
 fn bare() -> Driver<Bare> {
     Driver::load_over_junk(Bare::new(Costs::default(), 16 * MIB)).unwrap()
@@ -43,6 +44,31 @@ fn the_driver_reports_a_fault_on_a_bare_gpu() {
     let result = driver.run(channel, Commands::new().upload(gone.address, &[1]));
     let Err(Error::Killed(Fault::Mmu { address, .. })) = result else { panic!("{result:?}") };
     assert_eq!(address, gone.address);
+}
+
+#[test]
+fn a_driver_loaded_over_junk_suspends_and_resumes() {
+    let mut program = Matrices::new(bare(), 8, 1).unwrap();
+    program.compute(Operation::Add).unwrap();
+    let suspended = program.driver.suspend().unwrap();
+    program.driver.resume(&suspended).unwrap();
+    assert_eq!(program.compute(Operation::Multiply).unwrap().wrong, 0);
+}
+
+#[test]
+fn a_poll_ends_even_if_reads_take_no_time() {
+    let Member { guest, mut program, .. } = fleet(1, false).members.remove(0);
+    guest.destroy();
+    let result = program.driver.commit_playlist();
+    assert!(matches!(result, Err(Error::Stuck { .. })), "{result:?}");
+}
+
+#[test]
+fn a_guest_that_a_new_a3_refuses_keeps_no_other_from_reconnecting() {
+    let Fleet { machine, members } = fleet(2, false);
+    members[0].guest.configure(|orders| orders.vram_bytes = gxen_model::VRAM_BYTES);
+    assert!(matches!(machine.start_a3(), Err(gxen_machine::Error::Refused(_))));
+    assert_eq!(members[1].guest.closed(), None);
 }
 
 #[test]

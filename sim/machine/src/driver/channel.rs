@@ -8,6 +8,9 @@ use super::{Space, pte, registers as reg, words};
 
 const CHANNELS: u8 = 128;
 const PBDMAS: u32 = 3;
+/// The PBDMA that feeds each engine, and the interrupts that each may raise, as in nouveau.
+const ENGINE_PBDMAS: [u32; 6] = [0, 1, 1, 1, 2, 1];
+const PBDMA_INTERRUPTS: u32 = 0xffff_feff;
 const RING_ENTRIES: u32 = 1024;
 /// A channel's memory in RAM holds its ring, then its fence word, then its pushbuffer.
 const FENCE_OFFSET: u64 = RING_ENTRIES as u64 * 8;
@@ -33,7 +36,8 @@ const INSTANCE_CONSTANTS: [(u64, u32); 12] = [
 ];
 
 const BOUND: u32 = 0xc000_0000;
-const START: u32 = 0x1f_0001;
+const RUNNABLE: u32 = 1;
+const START: u32 = 0x1f_0000 | RUNNABLE;
 const POLL_AREA_VALID: u32 = 1 << 28;
 const COMMIT: u32 = 0x1f0_0000;
 
@@ -100,12 +104,12 @@ impl<B: Bus> Driver<B> {
         self.reset_unit(reg::UNIT_FIFO);
         self.write(reg::PBDMA_ENABLE, (1 << PBDMAS) - 1);
         self.write(reg::FIFO_PBDMAS, (1 << PBDMAS) - 1);
-        for (register, pbdma) in (reg::ENGINE_PBDMA..).step_by(4).zip([0, 1, 1, 1, 2, 1]) {
+        for (register, pbdma) in (reg::ENGINE_PBDMA..).step_by(4).zip(ENGINE_PBDMAS) {
             self.write(register, !(1 << pbdma));
         }
         for stride in (0..PBDMAS).map(|pbdma| pbdma * reg::PBDMA_STRIDE) {
             self.write(reg::PBDMA_INTERRUPTS + stride, u32::MAX);
-            self.write(reg::PBDMA_INTERRUPT_ENABLE + stride, 0xffff_feff);
+            self.write(reg::PBDMA_INTERRUPT_ENABLE + stride, PBDMA_INTERRUPTS);
         }
         self.modify(reg::FIFO_ENABLE, 0, 1);
         self.write(reg::POLL_AREA, POLL_AREA_VALID);
@@ -165,9 +169,13 @@ impl<B: Bus> Driver<B> {
         self.commit_playlist()
     }
 
+    pub(super) fn clear_runnable(&mut self, id: u8) {
+        self.modify(table_entry(id) + 4, RUNNABLE, 0);
+    }
+
     /// Stops a channel and waits until it is off the GPU.
     pub(super) fn stop_channel(&mut self, id: u8) -> Result<()> {
-        self.modify(table_entry(id) + 4, 1, 0);
+        self.clear_runnable(id);
         self.write(reg::PREEMPT, id.into());
         self.poll(reg::PREEMPT, |status| status & reg::PENDING == 0)
     }
@@ -284,6 +292,7 @@ impl<B: Bus> Driver<B> {
     }
 }
 
-fn table_entry(id: u8) -> u32 {
+/// The first of a channel's two registers in the channel table.
+pub(super) fn table_entry(id: u8) -> u32 {
     reg::CHANNEL_TABLE + 8 * u32::from(id)
 }

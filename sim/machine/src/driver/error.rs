@@ -31,7 +31,7 @@ pub enum Error {
     NoChannel,
     /// A poll of `register` never ended.
     Stuck { register: u32 },
-    /// The channel's ring or pushbuffer is full; wait for a fence and try again.
+    /// The channel's ring or pushbuffer has no room. Wait for a fence, or submit less at once.
     Full,
     /// A fence was not signalled in time.
     Timeout,
@@ -57,11 +57,13 @@ impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NoDevice { id } => write!(f, "the GPU's identity is {id:#x}, not a GF100's"),
-            Self::NoMemory { place: Place::Ram, bytes } => write!(f, "no {bytes} bytes of RAM"),
-            Self::NoMemory { bytes, .. } => write!(f, "no {bytes} bytes of VRAM"),
+            Self::NoMemory { place, bytes } => {
+                let memory = if *place == Place::Ram { "RAM" } else { "VRAM" };
+                write!(f, "{memory} has no room for {bytes} more bytes")
+            }
             Self::NoChannel => f.write_str("every channel is in use"),
             Self::Stuck { register } => write!(f, "register {register:#x} never became ready"),
-            Self::Full => f.write_str("the channel is full"),
+            Self::Full => f.write_str("the channel has no room for these commands"),
             Self::Timeout => f.write_str("a fence was not signalled in time"),
             Self::Killed(fault) => write!(f, "the channel was killed: {fault}"),
         }

@@ -22,7 +22,6 @@ const FECS_SWITCH_INTERRUPT: u32 = 0x100;
 /// The page pool, bundle and attribute buffers. Compute work never touches them, so here they
 /// are one small buffer.
 const SHARED_BYTES: u64 = PAGE;
-const BUNDLE_SIZE: (u32, u32) = (0x40_8008, TOP_BIT | 0x18);
 
 /// What every channel's context starts from.
 #[derive(Debug, Default)]
@@ -106,11 +105,14 @@ impl<B: Bus> Driver<B> {
         let shared = self.map(space, shared, pte::PRIVILEGED)?;
         let (units, pages) = ((shared.address >> 8) as u32, (shared.address >> 12) as u32);
         let usual = [
+            // The page pool.
             (0x40_800c, units),
             (0x41_9004, units),
+            // The bundle buffer, and its size.
             (0x40_8004, units),
-            BUNDLE_SIZE,
+            (0x40_8008, TOP_BIT | 0x18),
             (0x41_8808, units),
+            // The attribute buffer.
             (0x41_8810, TOP_BIT | pages),
             (0x41_9848, 1 << 28 | pages),
         ];

@@ -102,7 +102,7 @@ impl<B: Bus> Driver<B> {
         let Some(state) = self.fifo.channels.get_mut(&id) else { return Ok(()) };
         state.killed.get_or_insert(fault);
         self.write(reg::BLOCK, u32::MAX);
-        self.modify(reg::CHANNEL_TABLE + 8 * u32::from(id) + 4, 1, 0);
+        self.clear_runnable(id);
         if self.read(reg::GRAPH_CHANNEL) & (GRAPH_BUSY | CHANNEL_MASK) == GRAPH_BUSY | u32::from(id)
         {
             self.start_graph()?;

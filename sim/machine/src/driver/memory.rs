@@ -38,18 +38,26 @@ pub struct Buffer {
     pub bytes: u64,
 }
 
+/// What is known of VRAM's contents. It outlasts a reload.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct History {
+    /// VRAM from here on has never been handed out.
+    pub used_up_to: u64,
+    /// Whether that part holds zeros.
+    pub began_cleared: bool,
+}
+
 #[derive(Debug)]
 pub(super) struct Memory {
     pub vram_bytes: u64,
-    /// VRAM from here on has never been handed out, and holds zeros.
-    pub used_up_to: u64,
+    pub history: History,
     vram: Ranges,
     ram: Ranges,
 }
 
 impl Memory {
-    pub fn new(vram: Range<u64>, ram: Range<u64>, used_up_to: u64) -> Self {
-        Self { vram_bytes: vram.end, used_up_to, vram: Ranges::new(vram), ram: Ranges::new(ram) }
+    pub fn new(vram: Range<u64>, ram: Range<u64>, history: History) -> Self {
+        Self { vram_bytes: vram.end, history, vram: Ranges::new(vram), ram: Ranges::new(ram) }
     }
 
     fn ranges(&mut self, place: Place) -> &mut Ranges {
@@ -65,16 +73,18 @@ impl<B: Bus> Driver<B> {
         let address = self.memory.ranges(place).take(bytes, page);
         let address = address.ok_or(Error::NoMemory { place, bytes })?;
         if place != Place::Ram {
-            self.memory.used_up_to = self.memory.used_up_to.max(address + bytes);
+            let history = &mut self.memory.history;
+            history.used_up_to = history.used_up_to.max(address + bytes);
         }
         Ok(Buffer { place, address, bytes })
     }
 
     /// Allocates VRAM for one of the GPU's own structures, and clears it.
     pub fn allocate_cleared(&mut self, bytes: u64) -> Result<Buffer> {
-        let used_up_to = self.memory.used_up_to;
+        let History { used_up_to, began_cleared } = self.memory.history;
+        let zeros_from = if began_cleared { used_up_to } else { u64::MAX };
         let buffer = self.allocate(Place::Vram, bytes)?;
-        let stale = used_up_to.saturating_sub(buffer.address).min(buffer.bytes);
+        let stale = zeros_from.saturating_sub(buffer.address).min(buffer.bytes);
         self.write_instance(buffer.address, &vec![0; stale as usize / 4])?;
         Ok(buffer)
     }

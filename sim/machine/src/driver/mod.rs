@@ -28,8 +28,8 @@ pub use memory::{BIG_PAGE, Buffer, PAGE, Place};
 pub use space::{Mapping, Space, pte};
 pub use suspend::Suspended;
 
-use self::{aperture::Apertures, channel::Fifo, graph::Graph, memory::Memory};
-use self::{registers as reg, space::Tables};
+use self::memory::{History, Memory};
+use self::{aperture::Apertures, channel::Fifo, graph::Graph, registers as reg, space::Tables};
 
 /// Bits 28:20 of the chip's identity.
 const GF100: u32 = 0xc0;
@@ -56,20 +56,20 @@ pub struct Driver<B = crate::Guest> {
 impl<B: Bus> Driver<B> {
     /// Brings up a GPU whose VRAM holds only zeros.
     pub fn load(bus: B) -> Result<Self> {
-        Self::start(bus, 0)
+        Self::start(bus, History { used_up_to: 0, began_cleared: true })
     }
 
     /// Brings up a GPU whatever its VRAM holds. It is slower than [`load`](Self::load).
     pub fn load_over_junk(bus: B) -> Result<Self> {
-        Self::start(bus, u64::MAX)
+        Self::start(bus, History { used_up_to: 0, began_cleared: false })
     }
 
     /// Forgets everything and brings the GPU up again, as reloading the module does.
     pub fn reload(self) -> Result<Self> {
-        Self::start(self.bus, self.memory.used_up_to)
+        Self::start(self.bus, self.memory.history)
     }
 
-    fn start(mut bus: B, used_up_to: u64) -> Result<Self> {
+    fn start(mut bus: B, history: History) -> Result<Self> {
         let id = bus.read(Bar::Registers, reg::CHIP_ID);
         if id >> 20 & 0x1ff != GF100 {
             return Err(Error::NoDevice { id });
@@ -78,7 +78,7 @@ impl<B: Bus> Driver<B> {
         let partition_mib = bus.read(Bar::Registers, reg::PARTITION_MIB);
         let vram_bytes = (u64::from(partitions) * u64::from(partition_mib)) << 20;
         let mut driver = Self {
-            memory: Memory::new(VGA_BYTES..vram_bytes, PAGE..bus.ram_bytes(), used_up_to),
+            memory: Memory::new(VGA_BYTES..vram_bytes, PAGE..bus.ram_bytes(), history),
             bus,
             apertures: Apertures::default(),
             spaces: BTreeMap::new(),
@@ -134,7 +134,8 @@ impl<B: Bus> Driver<B> {
             if now - start > POLL_NS {
                 return Err(Error::Stuck { register });
             }
-            self.bus.sleep(now + (now - start).min(POLL_PAUSE_NS));
+            // Never 0, because a read that reaches no device takes no time either.
+            self.bus.sleep(now + (now - start).clamp(1, POLL_PAUSE_NS));
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! Suspend and resume, which nouveau does around a Xen save.
 
-use super::{Bus, Driver, Result, VGA_BYTES, registers as reg};
+use super::{Bus, Driver, Result, VGA_BYTES, channel::table_entry, registers as reg};
 
 /// The registers that are set once, and point into memory.
 const POINTERS: [u32; 3] = [reg::FLUSH_PAGE, reg::BAR3_INSTANCE, reg::BAR1_INSTANCE];
@@ -19,10 +19,10 @@ impl<B: Bus> Driver<B> {
         let ids: Vec<u8> = self.fifo.channels.keys().copied().collect();
         ids.iter().try_for_each(|&id| self.stop_channel(id))?;
         self.commit_playlist_of(&[])?;
-        ids.iter().for_each(|&id| self.write(reg::CHANNEL_TABLE + 8 * u32::from(id), 0));
+        ids.iter().for_each(|&id| self.write(table_entry(id), 0));
         self.write(reg::INTERRUPT_ENABLE, 0);
 
-        let addresses = (VGA_BYTES..self.memory.used_up_to).step_by(4);
+        let addresses = (VGA_BYTES..self.memory.history.used_up_to).step_by(4);
         let vram = addresses.map(|at| (at, self.peek(at))).filter(|(_, word)| *word != 0).collect();
         Ok(Suspended { vram, pointers: POINTERS.map(|register| self.read(register)) })
     }
