@@ -90,7 +90,7 @@ impl Command {
             Value(name) if name == "privileged" => Self::Privileged,
             Value(name) if name == "mark" || name == "scan" => {
                 let role = if name == "mark" { Role::Mark } else { Role::Scan };
-                Self::Leftovers(role, seconds("S", parser.value()?)?)
+                Self::Leftovers(role, seconds("S", parser.value().or(Err("give the time S"))?)?)
             }
             other => return Err(other.unexpected().into()),
         };
@@ -172,6 +172,7 @@ mod tests {
             ("madd 8 --tiled", "mmul only"),
             ("mmul 8 --repeat x", "--repeat"),
             ("mmul 8 --seconds nan", "--seconds"),
+            ("mark", "time S"),
             ("scan soon", "S must be"),
             ("spin --json", "--json"),
         ] {

@@ -55,10 +55,12 @@ impl Channel {
     pub fn open(classes: &[u32]) -> Result<Self> {
         let device = File::options().read(true).write(true).open(RENDER_NODE);
         let device = device.map_err(|error| format!("cannot open {RENDER_NODE}: {error}"))?;
-        let id = command(&device, CHANNEL_ALLOC, [0; 11])?[1] & u64::from(u32::MAX);
+        let opened = command(&device, CHANNEL_ALLOC, [0; 11]).map_err(cannot("open a channel"))?;
+        let id = opened[1] & u64::from(u32::MAX);
         for class in classes.iter().copied().map(u64::from) {
             // The class serves as the object's handle too.
-            command(&device, OBJECT_ALLOC, [pair(id, class), class])?;
+            command(&device, OBJECT_ALLOC, [pair(id, class), class])
+                .map_err(cannot("make an object"))?;
         }
         let buffer = new_buffer(&device, RAM | COHERENT, SHARED_BYTES as u64)?;
         let (access, fd) = (libc::PROT_READ | libc::PROT_WRITE, device.as_raw_fd());
@@ -67,13 +69,15 @@ impl Channel {
         match unsafe {
             libc::mmap(ptr::null_mut(), SHARED_BYTES, access, libc::MAP_SHARED, fd, offset)
         } {
-            libc::MAP_FAILED => Err(io::Error::last_os_error().into()),
+            libc::MAP_FAILED => Err(cannot("map a buffer")(io::Error::last_os_error()).into()),
             shared => Ok(Self { device, id, buffers: vec![buffer], shared: shared.cast() }),
         }
     }
 
     pub fn tpcs(&self) -> Result<u32> {
-        Ok(command(&self.device, GET_PARAMETER, [GRAPH_UNITS, 0])?[1] as u32 >> 8)
+        let units = command(&self.device, GET_PARAMETER, [GRAPH_UNITS, 0]);
+        let [_, units] = units.map_err(cannot("count the GPU's units"))?;
+        Ok(units as u32 >> 8)
     }
 
     pub fn allocate_vram(&mut self, bytes: u64) -> Result<Buffer> {
@@ -132,11 +136,16 @@ impl Drop for Channel {
     }
 }
 
-fn new_buffer(device: &File, domain: u64, bytes: u64) -> io::Result<Buffer> {
+fn new_buffer(device: &File, domain: u64, bytes: u64) -> Result<Buffer> {
     let [first, _, address, map_offset, ..] =
-        command(device, BUFFER_NEW, [pair(0, domain), bytes, 0, 0, 0, 0])?;
+        command(device, BUFFER_NEW, [pair(0, domain), bytes, 0, 0, 0, 0])
+            .map_err(cannot("allocate a buffer"))?;
     let (handle, domain) = (first & u64::from(u32::MAX), domain & (VRAM | RAM));
     Ok(Buffer { address, handle, domain, map_offset })
+}
+
+fn cannot(action: &str) -> impl Fn(io::Error) -> String {
+    move |error| format!("cannot {action} through {RENDER_NODE}, which must be nouveau's: {error}")
 }
 
 /// Two 32-bit fields in a row.

@@ -6,11 +6,14 @@
 
 mod commands;
 mod drm;
+#[cfg(test)]
+mod tests;
 
 use crate::Result;
 use drm::{Channel, Outcome};
 
 /// A3's directory entry, and the layout of what it maps there (`a3/mediator/src/memory/arena.rs`).
+/// `tests.rs` holds these to what A3 does.
 const RESERVED: u64 = (1 << 40) - (1 << 27);
 const ATTRIBUTE_BUFFER: u64 = 0xa_0000;
 const ATTRIBUTE_BYTES_PER_TPC: u64 = 0x6480;
