@@ -5,8 +5,8 @@ use crate::board::{Board, Config, Timer};
 use crate::copy::CopyEngine;
 use crate::fifo::Fifo;
 use crate::graph::Graph;
+use crate::master::Master;
 use crate::memory::{Memory, PAGE, Physical, pieces};
-use crate::registers::Master;
 use crate::work::Budget;
 use crate::{Activity, Bar, Bus, Counters, Failure, Reset, Unit, Work};
 

@@ -4,6 +4,13 @@
 //! it a [`Bus`] for time, DMA and interrupts, and calls [`Gpu::step`] to let it work. It starts
 //! no thread and reads no clock, so the same calls always give the same results.
 //!
+//! - `gpu` takes the owner's calls. `registers` routes BAR0 to the units, and `aperture` is BAR1
+//!   and BAR3. `master` resets units and sends their interrupts; `board` is all that a driver
+//!   only probes.
+//! - `fifo` runs channels, and feeds their methods to an `engine`: `graph` or `copy`. Those two
+//!   share `falcon` and `transfer`.
+//! - `memory` is VRAM, the MMU, and the port through which every unit reaches them.
+//!
 //! Invariant: nothing that software does to the model panics it or makes a call unbounded.
 //! Threat: every register, page table, pushbuffer and shader may hold anything.
 
@@ -20,6 +27,7 @@ mod falcon;
 mod fifo;
 mod gpu;
 mod graph;
+mod master;
 mod memory;
 mod registers;
 mod transfer;

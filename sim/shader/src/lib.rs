@@ -4,6 +4,11 @@
 //! once and executes it for the 32 lanes of a warp together. [`asm`] and [`kernels`] make code
 //! for it without a compiler.
 //!
+//! - `launch` gives warps their turns, within the limits of `config`.
+//! - `decode` turns words into the instructions of `isa`, which `caches` keeps.
+//! - `execute` runs one: `alu` computes, `flow` follows branches, and `access` moves data to and
+//!   from `memory` and `shared`. A warp's `registers` hold one value for each of its `lanes`.
+//!
 //! Invariant: no launch and no code can make it panic, overrun a step's budget or allocate
 //! more than a fixed amount.
 //! Threat: guests write both.

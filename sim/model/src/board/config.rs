@@ -9,8 +9,13 @@ pub(super) const CLASS: u32 = 0x03_0200;
 
 const COMMAND: usize = 0x04;
 const BUS_MASTER: u8 = 1 << 2;
+const REVISION_AND_CLASS: usize = 0x08;
+const CACHE_LINE_AND_LATENCY: usize = 0x0c;
 const FIRST_BAR: usize = 0x10;
 const BAR_64_BIT_PREFETCHABLE: u32 = 0xc;
+const SUBSYSTEM: usize = 0x2c;
+const CAPABILITIES: usize = 0x34;
+const INTERRUPT_LINE: usize = 0x3c;
 const ROM_SHADOW: usize = 0x50;
 const MSI: usize = 0x68;
 const ADVANCED_FEATURES: usize = 0xb4;
@@ -20,12 +25,13 @@ const START_RESET: usize = ADVANCED_FEATURES + 4;
 const WORDS: [(usize, u32, u32); 13] = [
     (0x00, VENDOR_AND_DEVICE, 0),
     (COMMAND, 0x0010_0000, 0x0546),
-    (0x08, CLASS << 8 | 0xa3, 0),
-    (0x0c, 0, 0xffff),
-    (0x2c, 0x076f_10de, 0),
-    (0x34, MSI as u32, 0),
-    (0x3c, 0, 0xff),
+    (REVISION_AND_CLASS, CLASS << 8 | 0xa3, 0),
+    (CACHE_LINE_AND_LATENCY, 0, 0xffff),
+    (SUBSYSTEM, 0x076f_10de, 0),
+    (CAPABILITIES, MSI as u32, 0),
+    (INTERRUPT_LINE, 0, 0xff),
     (ROM_SHADOW, 1, 1),
+    // One vector with a 64-bit address; then that address and the data.
     (MSI, 0x0080_0005 | (ADVANCED_FEATURES as u32) << 8, 0x0001_0000),
     (MSI + 4, 0, !3),
     (MSI + 8, 0, !0),

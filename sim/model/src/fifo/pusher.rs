@@ -40,6 +40,13 @@ const CHECK_CRC: u32 = 0x7c;
 const YIELD: u32 = 0x80;
 const FIRST_ENGINE_METHOD: u32 = 0x100;
 
+/// Operations of `SEMAPHORE_EXECUTE`, and its bit that leaves out the timestamp.
+const ACQUIRE_EQUAL: u32 = 1;
+const RELEASE: u32 = 2;
+const ACQUIRE_AT_LEAST: u32 = 4;
+const ACQUIRE_ANY_BIT: u32 = 8;
+const SHORT: u32 = 24;
+
 /// Why the current word has had no effect.
 enum Stop {
     Wait(Wait),
@@ -237,10 +244,12 @@ impl Turn<'_> {
         let address = words::address(self.state.semaphore_high, self.state.semaphore_low & !3);
         let wanted = self.state.semaphore_value;
         let acquired = match method.data & 0xf {
-            1 => self.port().read_word(address)? == wanted,
-            2 => return Ok(self.port().release(address, wanted, bit(method.data, 24))?),
-            4 => self.port().read_word(address)?.wrapping_sub(wanted).cast_signed() >= 0,
-            8 => self.port().read_word(address)? & wanted != 0,
+            ACQUIRE_EQUAL => self.port().read_word(address)? == wanted,
+            RELEASE => return Ok(self.port().release(address, wanted, bit(method.data, SHORT))?),
+            ACQUIRE_AT_LEAST => {
+                self.port().read_word(address)?.wrapping_sub(wanted).cast_signed() >= 0
+            }
+            ACQUIRE_ANY_BIT => self.port().read_word(address)? & wanted != 0,
             _ => return self.raise(Exception::BadSemaphore, method),
         };
         if acquired { Ok(()) } else { Err(Stop::Wait(Wait::Semaphore)) }

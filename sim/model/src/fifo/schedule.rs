@@ -5,7 +5,7 @@
 
 use super::{FaultUnit, Wait, origin};
 use crate::engine::{EngineId, Resident};
-use crate::registers::ENABLE_FIFO;
+use crate::master::ENABLE_FIFO;
 use crate::words::bit;
 use crate::work::{Budget, SWITCH_COST};
 use crate::{Activity, Bus, Gpu};

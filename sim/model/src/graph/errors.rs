@@ -28,6 +28,11 @@ const FIRMWARE: u32 = 19;
 const DATA: u32 = 20;
 const TRAP: u32 = 21;
 
+/// Bits of the trap status.
+const M2MF_UNIT: u32 = 1;
+const MACRO_UNIT: u32 = 7;
+const GPC_UNIT: u32 = 24;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Error {
     IllegalMethod,
@@ -120,6 +125,7 @@ impl Errors {
     }
 
     /// Notes a unit's trap: its bit in the trap status, and what its own register says.
+    /// Gives the bit of the interrupt status.
     fn trap(&mut self, unit: u32, register: u32, value: u32) -> u32 {
         self.details.set_bits(TRAP_STATUS, 1 << unit);
         self.details.set(register, value);
@@ -146,13 +152,13 @@ impl Graph {
                 self.fecs.post_error(code as u32, class, method.location(), method.data);
                 FIRMWARE
             }
-            Error::TooMuchInlineData => errors.trap(1, M2MF_TRAP, 1),
-            Error::Macro(code) => errors.trap(7, MACRO_TRAP, code as u32),
+            Error::TooMuchInlineData => errors.trap(M2MF_UNIT, M2MF_TRAP, 1),
+            Error::Macro(code) => errors.trap(MACRO_UNIT, MACRO_TRAP, code as u32),
             Error::Shader(code) => {
                 errors.details.set(TRAPPED_GPCS, 1);
                 errors.details.set(GPC_TRAP, 1 << 16);
                 errors.details.set(TPC_TRAP, 1 << 1);
-                errors.trap(24, WARP_ERROR, code as u32)
+                errors.trap(GPC_UNIT, WARP_ERROR, code as u32)
             }
         };
         errors.status |= 1 << cause;

@@ -25,7 +25,8 @@ const EXTRACT_FROM_REGISTER: u32 = 3;
 const EXTRACT_TO_REGISTER: u32 = 4;
 const READ_STATE: u32 = 5;
 const BRANCH: u32 = 7;
-const EXIT: u32 = 7;
+/// The bit that ends the macro, after one more instruction.
+const EXIT_BIT: u32 = 7;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Phase {
@@ -152,7 +153,7 @@ impl Call {
 
     fn fall_through(&mut self, word: u32) {
         self.position = (self.position + 1) % MACRO_CODE_WORDS;
-        self.delayed = bit(word, EXIT).then_some(Delayed::Exit);
+        self.delayed = bit(word, EXIT_BIT).then_some(Delayed::Exit);
     }
 
     fn branch(&mut self, word: u32) -> Result<(), MacroError> {

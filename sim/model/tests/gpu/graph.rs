@@ -34,8 +34,9 @@ fn a_kernel_runs_in_bounded_steps_before_its_release() {
     let setup = rig.prepare(&kernels::counted_loop(5000, DATA));
     rig.submit(&mut channel, setup.launch().release(DATA + 16, 1));
     while rig.peek(DATA) == 0 {
-        assert_eq!(rig.peek(DATA + 16), 0);
+        assert_eq!((rig.peek(DATA + 16), rig.gpu.activity()), (0, Activity::Runnable));
         assert!(rig.step().thread_instructions <= BUDGET + 32);
+        assert!(rig.gpu.counters().thread_instructions < 6000 * kernels::LOOP_TURN_INSTRUCTIONS);
     }
     rig.run();
     assert_eq!((rig.peek(DATA), rig.peek(DATA + 16)), (5000, 1));
