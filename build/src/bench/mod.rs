@@ -3,6 +3,7 @@
 mod figure;
 mod results;
 
+use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -119,32 +120,30 @@ impl Plan {
             .collect()
     }
 
-    /// The script that measures these setups in turn, or nothing if none is wanted.
-    fn script(&self, setups: &[Setup]) -> Option<String> {
-        let line = |&setup: &Setup| {
-            let workloads: Vec<_> = self.workloads(setup).iter().map(Workload::to_string).collect();
-            let line =
-                format!("lab-measure {} {} {}", setup.name(), self.samples, workloads.join(" "));
-            (!workloads.is_empty()).then_some(line)
-        };
-        setups.iter().filter_map(line).reduce(|script, line| format!("{script} && {line}"))
+    /// One round of samples in these setups. Those that are compared lie side by side.
+    fn round(&self, setups: &[Setup]) -> Vec<String> {
+        let samples = |&setup| self.workloads(setup).into_iter().map(move |it| (it, setup));
+        let round: BTreeSet<_> = setups.iter().flat_map(samples).collect();
+        round.iter().map(|(workload, setup)| format!("{}:{workload}", setup.name())).collect()
     }
 }
 
 /// Measures, prints the results, and writes them and the figures to the plan's folder.
 pub fn run(plan: &Plan) -> Result<()> {
     ensure!(plan.samples > 0, "--samples must be at least 1");
-    let per_sample: usize = Setup::ALL.iter().map(|&setup| plan.workloads(setup).len()).sum();
-    let mut collector =
-        Collector { expected: per_sample * usize::from(plan.samples), ..Collector::default() };
-    // Pass-through comes last, as it takes the GPU from A3.
-    let boots: [(_, &[_]); 2] = [
-        (Stage::Bare, &[Setup::Native]),
-        (Stage::Provisioned, &[Setup::Gxen, Setup::GxenTrap, Setup::Passthrough]),
+    let expected = plan.round(&Setup::ALL).len() * usize::from(plan.samples);
+    let mut collector = Collector { expected, ..Collector::default() };
+    let boots: [(_, _, &[_]); 2] = [
+        (Stage::Bare, 1, &[Setup::Native]),
+        (Stage::Provisioned, 2, &[Setup::Passthrough, Setup::Gxen, Setup::GxenTrap]),
     ];
-    for (stage, setups) in boots {
-        let Some(script) = plan.script(setups) else { continue };
-        let options = Options { deadline: DEADLINE, ..Options::new(stage) };
+    for (stage, gpus, setups) in boots {
+        let round = plan.round(setups);
+        if round.is_empty() {
+            continue;
+        }
+        let script = format!("lab-measure {} {}", plan.samples, round.join(" "));
+        let options = Options { gpus, deadline: DEADLINE, ..Options::new(stage) };
         let status = lab::run(&options, script.as_bytes(), &mut collector)?;
         ensure!(status == 0, "a measurement failed with status {status}");
     }
@@ -197,7 +196,13 @@ mod tests {
     #[test]
     fn trapping_is_measured_on_small_matrices_only() {
         let plan = Plan { setups: vec![Setup::GxenTrap], ..Plan::default() };
-        assert_eq!(plan.script(&[Setup::Native]), None);
-        assert_eq!(plan.script(&Setup::ALL).unwrap(), "lab-measure gxen-trap 5 madd:128 mmul:128");
+        assert!(plan.round(&[Setup::Native]).is_empty());
+        assert_eq!(plan.round(&Setup::ALL), ["gxen-trap:madd:128", "gxen-trap:mmul:128"]);
+    }
+
+    #[test]
+    fn setups_take_turns_within_each_workload() {
+        let round = Plan::default().round(&[Setup::Passthrough, Setup::Gxen]);
+        assert_eq!(round[..3], ["passthrough:madd:128", "gxen:madd:128", "passthrough:madd:512"]);
     }
 }
