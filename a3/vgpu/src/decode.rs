@@ -1,4 +1,4 @@
-//! Which guest addresses trap, and which show slices of the real BARs.
+//! Which guest addresses trap, which show slices of the real BARs, and which are memory.
 
 use core::ops::Range;
 
@@ -6,8 +6,8 @@ use gxen_gf100::channel::POLL_AREA_BYTES;
 use gxen_gf100::reg::bus;
 use gxen_protocol::Aperture;
 
-use crate::Host;
 use crate::config::Bars;
+use crate::{Host, RegisterPage};
 
 /// What lies at a guest address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,6 +67,12 @@ impl Decode {
         .filter(move |(range, ..)| mapped && !range.is_empty())
     }
 
+    fn pages(&self) -> impl Iterator<Item = (u64, RegisterPage)> {
+        let bar = &self.bars.registers;
+        let pages = RegisterPage::ALL.map(|page| (bar.start + u64::from(page.offset), page));
+        pages.into_iter().filter(|(address, _)| bar.contains(address))
+    }
+
     /// Becomes `next`, and tells the host only what differs.
     pub fn change(&mut self, host: &mut impl Host, next: Self) {
         for (from, other, on) in [(&*self, &next, false), (&next, &*self, true)] {
@@ -75,6 +81,9 @@ impl Decode {
             }
             for map in from.maps().filter(|map| other.maps().all(|it| it != *map)) {
                 host.map(map.0, map.1, map.2, on);
+            }
+            for page in from.pages().filter(|page| other.pages().all(|it| it != *page)) {
+                host.back(page.0, page.1, on);
             }
         }
         *self = next;

@@ -4,6 +4,8 @@ use core::ops::Range;
 
 use gxen_protocol::{Aperture, Raw};
 
+use crate::RegisterPage;
+
 /// A3 has gone, or has not answered within the host's deadline.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Lost;
@@ -37,4 +39,7 @@ pub trait Host {
     /// Maps or unmaps these guest-physical pages, which show the guest's slice of `aperture`
     /// from `offset` on. A mapped page does not trap, even inside a trapped range.
     fn map(&mut self, addresses: Range<u64>, aperture: Aperture, offset: u64, on: bool);
+    /// Puts a page of memory at this address inside a trapped range, or takes it away.
+    /// That only saves traps, so a host that cannot do it does nothing.
+    fn back(&mut self, _address: u64, _contents: RegisterPage, _on: bool) {}
 }

@@ -16,6 +16,7 @@ mod device;
 mod host;
 mod interrupts;
 mod link;
+mod pages;
 mod poll;
 mod register;
 mod registers;
@@ -24,3 +25,4 @@ mod vbios;
 
 pub use device::Vgpu;
 pub use host::{Host, Lost};
+pub use pages::RegisterPage;

@@ -4,6 +4,7 @@ use gxen_gf100::channel::CHANNELS;
 use gxen_gf100::reg::{self, fifo, pmc, tlb};
 use gxen_protocol::{Bar, Request};
 
+use crate::pages::TLB_IDLE;
 use crate::register::Register;
 use crate::{Host, Vgpu, vbios};
 
@@ -90,8 +91,7 @@ impl Vgpu {
             WindowBase => self.state.window,
             Bar1Block => self.state.bar1,
             Bar3Block => self.state.bar3,
-            TlbStatus => tlb::ROOM | tlb::DONE,
-            TlbDirectory => self.state.directory,
+            TlbStatus => TLB_IDLE,
 
             Intr => self.interrupts.units(),
             IntrEnable => self.interrupts.enable,
@@ -133,7 +133,7 @@ impl Vgpu {
             ConfigMirror => self.config.word(index as usize * 4),
             Rom => vbios::word(index * 4),
 
-            BarFlush | TlbFlush | PlaylistCommit => 0,
+            BarFlush | TlbDirectory | TlbFlush | PlaylistCommit => 0,
             OtherPmc | OtherFifo | OtherPmu | OtherGraph => 0,
         }
     }

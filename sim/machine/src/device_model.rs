@@ -1,10 +1,11 @@
 //! A guest's stub domain: the real virtual GPU, and the host that it runs on.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use gxen_mediator::LinkId;
 use gxen_protocol::{Aperture, GuestOrders, Offer, Raw, Width, layout};
-use gxen_vgpu::{Host, Lost, Vgpu};
+use gxen_vgpu::{Host, Lost, RegisterPage, Vgpu};
 
 use crate::world::{Connection, World};
 use crate::{Error, Grant, SECOND, driver::Bar, watcher::Actor};
@@ -20,6 +21,28 @@ pub(crate) struct Slice {
     offset: u64,
 }
 
+/// A page of registers that is memory.
+pub(crate) struct Page {
+    bytes: Vec<u8>,
+    traps_writes: bool,
+}
+
+impl Page {
+    const BYTES: u64 = 4096;
+
+    /// Reads or writes, unless the access traps or leaves the page.
+    fn access(&mut self, offset: u64, width: Width, write: Option<u64>) -> Option<u64> {
+        let bytes = self.bytes.get_mut(offset as usize..)?.get_mut(..width as usize)?;
+        let mut value = write.unwrap_or(0).to_le_bytes();
+        match write {
+            Some(_) if self.traps_writes => return None,
+            Some(_) => bytes.copy_from_slice(&value[..bytes.len()]),
+            None => value[..bytes.len()].copy_from_slice(bytes),
+        }
+        Some(u64::from_le_bytes(value))
+    }
+}
+
 /// A device model, and what it has set up in its guest. That outlives it.
 pub(crate) struct DeviceModel {
     pub orders: GuestOrders,
@@ -30,6 +53,8 @@ pub(crate) struct DeviceModel {
     pub taken_over: bool,
     pub traps: Vec<Range<u64>>,
     pub slices: Vec<Slice>,
+    /// By address.
+    pub pages: BTreeMap<u64, Page>,
     pub msi_pending: bool,
     pub msis: u64,
 }
@@ -43,6 +68,7 @@ impl DeviceModel {
             taken_over: false,
             traps: Vec::new(),
             slices: Vec::new(),
+            pages: BTreeMap::new(),
             msi_pending: false,
             msis: 0,
         }
@@ -105,7 +131,12 @@ impl World {
 
     /// A guest's access to a physical address outside its RAM. Nothing there reads as all ones.
     pub fn access(&mut self, link: LinkId, address: u64, width: Width, write: Option<u64>) -> u64 {
-        let Some(model) = self.models.get(&link) else { return width.ones() };
+        let Some(model) = self.models.get_mut(&link) else { return width.ones() };
+        let offset = address % Page::BYTES;
+        let page = model.pages.get_mut(&(address - offset));
+        if let Some(value) = page.and_then(|page| page.access(offset, width, write)) {
+            return value;
+        }
         let actor = Actor::Guest(model.orders.guest);
         let slice = model.slices.iter().find(|slice| slice.addresses.contains(&address));
         let value = if let Some(&Slice { ref addresses, bar, offset }) = slice {
@@ -231,6 +262,17 @@ impl Host for Stub<'_> {
             let bar = if aperture == Aperture::Bar1 { Bar::One } else { Bar::Three };
             let offset = layout::slice_offset(slot, aperture) + offset;
             model.slices.push(Slice { addresses, bar, offset });
+        }
+    }
+
+    fn back(&mut self, address: u64, contents: RegisterPage, on: bool) {
+        let pages = &mut self.model().pages;
+        pages.remove(&address);
+        if on {
+            let mut words = vec![[0; 4]; Page::BYTES as usize / 4];
+            contents.words.iter().for_each(|&(index, value)| words[index] = value.to_le_bytes());
+            let traps_writes = contents.traps_writes;
+            pages.insert(address, Page { bytes: words.into_flattened(), traps_writes });
         }
     }
 }

@@ -7,12 +7,13 @@ use gxen_grant::ring::{LINK_PAGES, Link, PushError};
 use gxen_grant::table::{Access, ENTRIES_PER_FRAME, Table};
 use gxen_protocol::{Aperture, DeviceOrders, Raw};
 use gxen_stubdom::event::Port;
-use gxen_stubdom::guest::Guest;
+use gxen_stubdom::guest::{ExtraPage, Guest};
 use gxen_stubdom::ioreq::Ranges;
 use gxen_stubdom::time::{self, MILLISECOND};
 use gxen_stubdom::{DomainId, Error, Gfn, Mapping, Mfn, PAGE_BYTES, SharedPages, grant};
-use gxen_vgpu::{Host, Lost};
+use gxen_vgpu::{Host, Lost, RegisterPage};
 
+const PAGE: u64 = PAGE_BYTES as u64;
 /// How long one wait for A3 lasts before the link is checked.
 const WAIT: u64 = 250 * MILLISECOND;
 /// After this many such waits without a sign of life, a minute in all, A3 counts as lost.
@@ -54,6 +55,9 @@ pub struct Xen {
     ranges: Ranges,
     /// The frames of the guest's grant table that hold the entries which dom0 set aside.
     grant_frames: Mapping,
+    /// The pages of registers that are memory, and whether such a page can trap its writes.
+    register_pages: heapless::Vec<ExtraPage, { RegisterPage::COUNT }>,
+    can_trap_writes: bool,
     channel: Option<Channel>,
     warnings: u32,
 }
@@ -65,7 +69,17 @@ impl Xen {
         let (base, per_frame) = (u64::from(orders.grant_base), u64::from(ENTRIES_PER_FRAME));
         let frames = base / per_frame..(base + u64::from(orders.grant_count)).div_ceil(per_frame);
         let grant_frames = guest.map_grant_table(frames)?;
-        Ok(Self { orders, guest, ranges, grant_frames, channel: None, warnings: 0 })
+        let claimed = ranges.claim_trapped_memory();
+        Ok(Self {
+            orders,
+            guest,
+            ranges,
+            grant_frames,
+            register_pages: heapless::Vec::new(),
+            can_trap_writes: claimed.inspect_err(|why| log::warn!("more will trap: {why}")).is_ok(),
+            channel: None,
+            warnings: 0,
+        })
     }
 
     /// Starts to use a link.
@@ -109,6 +123,14 @@ impl Xen {
 
     fn reference(&self, slot: u32) -> u32 {
         self.orders.grant_base.saturating_add(slot)
+    }
+
+    fn add_register_page(&mut self, gfn: Gfn, contents: RegisterPage) -> Result<(), Error> {
+        let page = ExtraPage::new(self.guest, gfn, contents.words)?;
+        if contents.traps_writes {
+            self.ranges.claim_writes(&page)?;
+        }
+        self.register_pages.push(page).map_err(|_| Error::Exhausted("room for pages"))
     }
 
     fn check(&mut self, result: Result<(), impl Into<Error>>) {
@@ -197,7 +219,6 @@ impl Host for Xen {
     }
 
     fn map(&mut self, addresses: Range<u64>, aperture: Aperture, offset: u64, on: bool) {
-        const PAGE: u64 = PAGE_BYTES as u64;
         let slice = match aperture {
             Aperture::Bar1 => self.orders.bar1,
             Aperture::Bar3 => self.orders.bar3,
@@ -208,6 +229,15 @@ impl Host for Xen {
             let change = if on { Guest::map_io_memory } else { Guest::unmap_io_memory };
             let (gfn, mfn) = (Gfn(addresses.start / PAGE), Mfn((slice + offset) / PAGE));
             self.check(change(self.guest, gfn, mfn, pages));
+        }
+    }
+
+    fn back(&mut self, address: u64, contents: RegisterPage, on: bool) {
+        let gfn = Gfn(address / PAGE);
+        self.register_pages.retain(|page| page.gfn() != gfn);
+        if on && (self.can_trap_writes || !contents.traps_writes) {
+            let added = self.add_register_page(gfn, contents);
+            self.check(added);
         }
     }
 }

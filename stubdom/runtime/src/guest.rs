@@ -1,6 +1,7 @@
 //! What a device model may do to its target, besides answering its accesses.
 
 use core::ops::Range;
+use core::sync::atomic::Ordering;
 
 use crate::sys::xen;
 use crate::{DomainId, Error, Gfn, Mapping, Mfn};
@@ -33,5 +34,40 @@ impl Guest {
     pub fn map_grant_table(self, frames: Range<u64>) -> Result<Mapping, Error> {
         let action = "grow the guest's grant table: is max_grant_frames large enough?";
         Mapping::resource(action, self.0, GRANT_TABLE, frames)
+    }
+}
+
+/// A page of memory that this domain has added to its guest, and takes away when dropped.
+#[derive(Debug)]
+pub struct ExtraPage {
+    guest: Guest,
+    gfn: Gfn,
+}
+
+impl ExtraPage {
+    /// Adds a page at `gfn` that holds zeros, but for these words at these indices. It counts
+    /// against the guest's memory, of which `xl` leaves 1 MiB spare.
+    pub fn new(guest: Guest, gfn: Gfn, words: &[(usize, u32)]) -> Result<Self, Error> {
+        // A restored guest has brought its last page with it.
+        let _ = xen::remove_page(guest.0, gfn);
+        xen::add_page(guest.0, gfn)?;
+        let page = Self { guest, gfn };
+        for (index, word) in Mapping::guest_page(guest.0, gfn)?.iter().enumerate() {
+            let value = words.iter().find(|(at, _)| *at == index).map_or(0, |(_, value)| *value);
+            word.store(value, Ordering::Relaxed);
+        }
+        Ok(page)
+    }
+
+    /// Where it is.
+    pub fn gfn(&self) -> Gfn {
+        self.gfn
+    }
+}
+
+impl Drop for ExtraPage {
+    fn drop(&mut self) {
+        // The guest may have given the page up itself, or have gone.
+        let _ = xen::remove_page(self.guest.0, self.gfn);
     }
 }

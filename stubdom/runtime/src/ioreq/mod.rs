@@ -9,7 +9,7 @@ use request::{CONTROL, DATA, PORT, Ram, STATE, STATE_ANSWERED, STATE_READY, WORD
 pub use request::{Device, Target};
 
 use crate::event::Port;
-use crate::guest::Guest;
+use crate::guest::{ExtraPage, Guest};
 use crate::sys::xen;
 use crate::{Error, Gfn, Mapping, PAGE_BYTES};
 
@@ -21,9 +21,14 @@ const DMOP_MAP_RANGE: u32 = 3;
 const DMOP_UNMAP_RANGE: u32 = 4;
 const DMOP_SET_STATE: u32 = 5;
 const DMOP_DESTROY_SERVER: u32 = 6;
+const DMOP_SET_MEMORY_TYPE: u32 = 12;
+const DMOP_CLAIM_MEMORY_TYPE: u32 = 15;
 const DMOP_COUNT_VCPUS: u32 = 20;
 const RANGE_MEMORY: u64 = 1;
 const RANGE_PCI: u64 = 2;
+/// `HVMMEM_ioreq_server`: memory whose writes go to the one server that has claimed the type.
+const TRAPPED_MEMORY: u64 = 4;
+const ACCESS_WRITE: u64 = 1 << 1;
 const RESOURCE_SERVER: u16 = 0;
 /// The frame of that resource that holds the synchronous requests.
 const REQUEST_FRAME: u64 = 1;
@@ -51,6 +56,18 @@ impl Ranges {
     pub fn release_memory(self, range: RangeInclusive<u64>) -> Result<(), Error> {
         let bounds = [*range.start(), *range.end()];
         self.call("stop trapping memory", DMOP_UNMAP_RANGE, RANGE_MEMORY << 32, bounds)
+    }
+
+    /// Becomes the guest's one server for [`Self::claim_writes`]. That needs hardware paging.
+    pub fn claim_trapped_memory(self) -> Result<(), Error> {
+        let what = TRAPPED_MEMORY << 16 | ACCESS_WRITE << 32;
+        self.call("trap writes to memory", DMOP_CLAIM_MEMORY_TYPE, what, [0; 2])
+    }
+
+    /// Claims the writes to a page, which the guest goes on reading as memory.
+    pub fn claim_writes(self, page: &ExtraPage) -> Result<(), Error> {
+        let arguments = [1 | TRAPPED_MEMORY << 32, page.gfn().0, 0];
+        xen::dm_op("trap writes to a page", self.guest.0, DMOP_SET_MEMORY_TYPE, arguments).map(drop)
     }
 
     fn call(self, action: &'static str, op: u32, beside: u64, rest: [u64; 2]) -> Result<(), Error> {

@@ -9,6 +9,8 @@ use crate::{DomainId, Error, Gfn, Mfn, PAGE_BYTES};
 
 const VCPUOP_STOP_PERIODIC_TIMER: u64 = 7;
 const PHYSDEVOP_EOI: u64 = 12;
+const XENMEM_DECREASE_RESERVATION: u64 = 1;
+const XENMEM_POPULATE_PHYSMAP: u64 = 6;
 const XENMEM_ACQUIRE_RESOURCE: u64 = 28;
 const DOMCTL_MEMORY_MAPPING: u32 = 39;
 /// The domctl interface of Xen 4.20. A Xen with another refuses the call with `EACCES`.
@@ -263,6 +265,30 @@ pub fn acquire_resource(
     let args = [XENMEM_ACQUIRE_RESOURCE, address(&mut op), 0, 0];
     // SAFETY: `op` is a `xen_mem_acquire_resource`; for a PV caller Xen only fills `frames`.
     unsafe { hypercall(action, __HYPERVISOR_memory_op, args) }
+}
+
+/// Gives `guest` a new page of memory at `gfn`. It is not cleared.
+pub fn add_page(guest: DomainId, gfn: Gfn) -> Result<(), Error> {
+    change_reservation(XENMEM_POPULATE_PHYSMAP, guest, gfn)?
+        .then_some(())
+        .ok_or(Error::Exhausted("memory that the guest may have"))
+}
+
+/// Frees `guest`'s page at `gfn`, if it has one.
+pub fn remove_page(guest: DomainId, gfn: Gfn) -> Result<(), Error> {
+    change_reservation(XENMEM_DECREASE_RESERVATION, guest, gfn).map(drop)
+}
+
+/// Returns whether Xen did it.
+fn change_reservation(command: u64, guest: DomainId, Gfn(mut frame): Gfn) -> Result<bool, Error> {
+    assert_ne!(guest, DOMID_SELF);
+    // The list of frames, its length, their order and flags, and the domain.
+    let mut op = [address(&mut frame), 1, 0, guest.into()];
+    let args = [command, address(&mut op), 0, 0];
+    // SAFETY: `op` is a `xen_memory_reservation` of one frame, which is another domain's.
+    let done =
+        unsafe { hypercall_value("change the guest's memory", __HYPERVISOR_memory_op, args) };
+    Ok(done? == 1)
 }
 
 /// Adds I/O memory to `guest`'s physical address space, or removes it.
