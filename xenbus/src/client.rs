@@ -22,7 +22,8 @@ pub trait Transport {
     fn send(&mut self, bytes: &[u8]) -> usize;
     /// Fills as much of `bytes` as has arrived, and returns how much that was.
     fn receive(&mut self, bytes: &mut [u8]) -> usize;
-    /// Sleeps until xenstored has moved either stream, or at most until `deadline`.
+    /// Sleeps until xenstored has moved either stream since the last [`receive`](Self::receive)
+    /// began, or at most until `deadline`.
     fn wait(&mut self, deadline: u64);
     /// Nanoseconds since some fixed moment.
     fn now(&self) -> u64;
@@ -184,14 +185,15 @@ impl<T: Transport> Client<T> {
         Ok(())
     }
 
-    /// Sends what it can and receives one packet, or sleeps if it can do neither.
+    /// Receives one packet and sends what it can, or sleeps if it can do neither.
     fn advance(&mut self, deadline: u64) -> Result<Option<Header>, Error> {
         if self.transport.now() >= deadline {
             return Err(Error::TimedOut);
         }
+        // Receiving comes first, since it may use up the signal that there is room to send.
+        let packet = self.receive()?;
         let count = self.transport.send(self.request.get(self.sent..).unwrap_or_default());
         self.sent += count;
-        let packet = self.receive()?;
         if count == 0 && packet.is_none() {
             self.transport.wait(deadline);
         }

@@ -14,6 +14,8 @@ struct Daemon {
     hangs_after: Option<usize>,
     /// Whether it sends watch events without end, and nothing else.
     storm: bool,
+    /// Whether it makes room for more bytes only while the client is receiving.
+    lags: bool,
 }
 
 impl Daemon {
@@ -56,6 +58,9 @@ impl Transport for Daemon {
     }
 
     fn receive(&mut self, bytes: &mut [u8]) -> usize {
+        if self.lags {
+            self.hangs_after = Some(1);
+        }
         if self.storm && self.output.is_empty() {
             self.time += TIMEOUT_NS / 1000;
             self.emit(kind::WATCH_EVENT, 0, b"state\09\0");
@@ -120,4 +125,11 @@ fn a_storm_of_events_holds_up_no_call_for_ever() {
     assert_eq!(client.poll(), Ok(true));
     assert_eq!(client.read("a"), Err(Error::TimedOut));
     assert_eq!(client.take_fired().collect::<Vec<_>>(), [9]);
+}
+
+#[test]
+fn room_that_appears_while_it_receives_is_not_slept_on() {
+    let mut client = Client::new(Daemon { lags: true, hangs_after: Some(0), ..Daemon::default() });
+    assert_eq!(client.write("a", 1), Ok(()));
+    assert_eq!(client.transport.time, 0);
 }
