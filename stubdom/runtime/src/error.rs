@@ -36,8 +36,12 @@ impl From<gxen_grant::table::Error> for Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Hypercall(action, errno) => write!(f, "Xen refused to {action} (errno {errno})"),
-            Self::Grant(status) => write!(f, "Xen refused a grant (status {status})"),
+            Self::Hypercall(action, errno) => {
+                write!(f, "Xen refused to {action} (errno {errno}){}", errno_cause(*errno))
+            }
+            Self::Grant(status) => {
+                write!(f, "Xen refused a grant (status {status}){}", grant_cause(*status))
+            }
             Self::GrantEntry(error) => error.fmt(f),
             Self::Store(error) => write!(f, "xenstore: {error}"),
             Self::Exhausted(what) => write!(f, "the domain has run out of {what}"),
@@ -50,3 +54,40 @@ impl fmt::Display for Error {
 }
 
 impl core::error::Error for Error {}
+
+/// What the commonest of Xen's error numbers mean, as the end of a message.
+fn errno_cause(errno: i32) -> &'static str {
+    match errno {
+        1 | 13 => ": permission denied",
+        3 => ": no such domain",
+        12 => ": Xen is out of memory",
+        22 => ": invalid argument",
+        28 => ": a limit of the domain is reached",
+        38 | 95 => ": this Xen does not support that",
+        _ => "",
+    }
+}
+
+/// The same for a `GNTST_` status.
+fn grant_cause(status: i16) -> &'static str {
+    match status {
+        -2 => ": no such domain",
+        -3 => ": no such grant",
+        -8 => ": permission denied",
+        -13 => ": too many are mapped; raise max_maptrack_frames",
+        _ => "",
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_names_its_cause_if_that_is_known() {
+        let message = Error::Hypercall("bind an event channel", 3).to_string();
+        assert_eq!(message, "Xen refused to bind an event channel (errno 3): no such domain");
+        assert_eq!(Error::Grant(-3).to_string(), "Xen refused a grant (status -3): no such grant");
+        assert_eq!(Error::Grant(-99).to_string(), "Xen refused a grant (status -99)");
+    }
+}
