@@ -33,6 +33,8 @@ pub struct Layout {
 }
 
 impl Layout {
+    // The four indices start page 0, each in a cache line of its own.
+
     /// From the device model to A3: the second half of page 0.
     pub const REQUESTS: Self = Self::new(0, 16, PAGE_WORDS / 2, 128);
     /// From A3 to the device model: pages 1 and 2.

@@ -21,7 +21,7 @@ pub mod userd {
 
 /// Offsets in an instance block.
 pub mod instance {
-    use crate::mmu::LAST_ADDRESS;
+    use crate::mmu::{LAST_ADDRESS, PAGE};
 
     /// The physical address of the channel's USERD page.
     pub const USERD: usize = 0x08;
@@ -44,7 +44,7 @@ pub mod instance {
     /// Bytes of a block that software fills in.
     pub const USED_BYTES: usize = 0x240;
 
-    /// The words that are the same in every channel.
+    /// The words that are the same in every channel, with the values that nouveau gives them.
     const CONSTANTS: [(usize, u32); 12] = [
         (SIGNATURE, SIGNED),
         (0x30, 0xffff_f902),
@@ -77,11 +77,12 @@ pub mod instance {
 
     /// A block's page directory and last valid address, if that directory is in VRAM.
     pub fn address_space(block: &[u8]) -> Option<(u64, u64)> {
+        const APERTURE: u64 = 3;
         let [directory, limit] = [DIRECTORY, LIMIT].map(|at| field(block, at) & LAST_ADDRESS);
-        (directory & 3 == 0).then_some((directory & !0xfff, limit))
+        (directory & APERTURE == 0).then_some((directory & !(PAGE - 1), limit))
     }
 
-    /// The 64-bit field at this offset of a block.
+    /// The 64-bit field at this offset of a block; 0 if the block ends before the field does.
     pub fn field(block: &[u8], offset: usize) -> u64 {
         let bytes = block.get(offset..).and_then(<[u8]>::first_chunk);
         bytes.map_or(0, |bytes| u64::from_le_bytes(*bytes))

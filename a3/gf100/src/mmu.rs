@@ -95,7 +95,10 @@ impl Pte {
     }
 }
 
-/// A page directory entry.
+/// A page directory entry: a word for its table of big pages, then one for its small pages.
+///
+/// Each word has the table's address >> 12 in 31:4 and its aperture in 1:0. Bits 3:2 of the first
+/// say how many times both tables are halved.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Pde(pub u64);
 

@@ -1,5 +1,9 @@
 //! What A3, the device models and dom0 say to each other. `docs/protocol.md` is the prose.
 //!
+//! - The ring carries [`Request`]s and [`Event`]s.
+//! - Xenstore carries records such as [`GuestOrders`], and a saved guest's [`transfer`], at [`keys`].
+//! - [`layout`] has the sizes that all three must agree on.
+//!
 //! Everything here is released interface: add to it, but change no meaning.
 #![no_std]
 #![forbid(unsafe_code)]
@@ -9,15 +13,15 @@
 pub mod keys;
 pub mod layout;
 mod message;
-mod record;
 mod records;
+mod syntax;
 pub mod transfer;
 
 pub use message::{Aperture, BadMessage, Bar, Event, Pointer, Raw, Request, Width};
-pub use record::{BadRecord, Field};
 pub use records::{
     DeviceOrders, DeviceStatus, GpuStatus, GuestOrders, GuestState, Offer, Options, Policy, Reason,
 };
+pub use syntax::{BadRecord, Field};
 
 /// The versions of the ring protocol that this release speaks, oldest first.
 pub const VERSIONS: &[u32] = &[1];

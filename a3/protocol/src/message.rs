@@ -10,6 +10,7 @@ pub type Raw = [u32; 4];
 
 /// Set in a request whose sender waits for an [`Event::Reply`].
 const ANSWER: u32 = 1 << 8;
+/// The size of a guest's channel table.
 const CHANNELS: u32 = 128;
 
 /// A message that means nothing in this version of the protocol.
@@ -21,6 +22,8 @@ impl fmt::Display for BadMessage {
         write!(f, "bad message {:x?}", self.0)
     }
 }
+
+impl core::error::Error for BadMessage {}
 
 /// One of a guest's windows into VRAM.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,10 @@
 //! The records that pass through xenstore.
 
 use crate::layout::MAX_PINNED_PAGES;
-use crate::record::{record, words};
+use crate::syntax::{record, words};
+
+/// The entries of a guest's grant table that are left to its kernel: 32 frames of 512.
+const KERNEL_GRANTS: u32 = 32 * 512;
 
 words! {
     /// How guests share the GPU.
@@ -73,7 +76,7 @@ record! {
         /// Its slices of the real BARs; none if its apertures trap.
         slot: Option<u32> = None,
         /// The first entry of the guest's grant table that the device model fills.
-        grant_base: u32 = 32 * 512,
+        grant_base: u32 = KERNEL_GRANTS,
         /// How many entries follow: the quota of pinned pages.
         grant_count: u32 = MAX_PINNED_PAGES,
         /// A change of this number resets the virtual GPU.
@@ -87,7 +90,7 @@ record! {
         /// The guest's domain.
         guest: u16 = 0,
         /// As in [`GuestOrders`].
-        grant_base: u32 = 32 * 512,
+        grant_base: u32 = KERNEL_GRANTS,
         /// As in [`GuestOrders`].
         grant_count: u32 = MAX_PINNED_PAGES,
         /// The machine address of the guest's slice of the real BAR1; none if it traps.
@@ -160,7 +163,7 @@ record! {
         gpu_time_ns: u64 = 0,
         /// Faults, hangs and refusals.
         faults: u64 = 0,
-        /// Times that the engine had to be reset for it.
+        /// Times that its work stood still past its timeout, or that it dropped a running channel.
         hangs: u64 = 0,
         /// How much longer it is held back for those.
         held_ns: u64 = 0,

@@ -34,7 +34,7 @@ fn main() -> io::Result<()> {
     Ok(())
 }
 
-/// An integer that one instruction moves.
+/// An integer that one instruction moves. Each pointer must be valid for `count` of them.
 trait Word: Copy {
     /// `rep movs` at this width, from the last element down if `down`.
     unsafe fn movs(to: *mut Self, from: *const Self, count: usize, down: bool);

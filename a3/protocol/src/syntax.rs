@@ -1,4 +1,4 @@
-//! Records: structs written as one line of `key=value` words, so that one xenstore node holds
+//! How a record is written: as one line of `key=value` words, so that one xenstore node holds
 //! one consistent whole. Readers skip keys that they do not know.
 
 use core::fmt;
