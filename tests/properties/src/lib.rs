@@ -3,18 +3,15 @@
 //! Each `check` reads its bytes as a series of choices, acts them out on the real code, and panics
 //! if a property fails. The tests give it bytes from fixed seeds; `tests/fuzz` gives it libFuzzer's.
 
-mod choices;
 pub mod heap;
 pub mod operations;
 pub mod profile;
 pub mod registers;
 pub mod ring;
-mod scene;
+mod support;
 pub mod tables;
 #[cfg(test)]
 mod tests;
-mod vram;
-mod work;
 pub mod xenstore;
 
-pub use choices::seeded;
+pub use support::choices::seeded;

@@ -4,9 +4,9 @@ use gxen_machine::driver::{Channel, Driver, Mapping, PAGE, Place, Result, regist
 use gxen_machine::{Guest, GuestConfig, MIB, Matrices, Operation, SECOND};
 use gxen_protocol::{Options, Policy, Request};
 
-use crate::choices::Choices;
-use crate::scene::{Scene, load, pause, small_guest};
-use crate::work;
+use crate::support::choices::Choices;
+use crate::support::scene::{Scene, load, pause, small_guest};
+use crate::support::work;
 
 const SEATS: usize = 3;
 const BOUND: u32 = 0xc000_0000;

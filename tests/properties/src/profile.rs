@@ -6,7 +6,7 @@ use gxen_gf100::{Clock, Mmio};
 use gxen_machine::{MIB, SECOND, board_profile};
 use gxen_profile::{Contents, MAX_PATCHES, Placement, Profile, Section, Stage};
 
-use crate::choices::Choices;
+use crate::support::choices::Choices;
 
 /// Where the preamble has the length and the checksum, and where it ends.
 const LENGTH: usize = 12;

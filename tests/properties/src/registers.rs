@@ -4,10 +4,9 @@ use gxen_machine::Guest;
 use gxen_machine::driver::{Bar, PAGE, registers as reg};
 use gxen_protocol::{Options, Policy, Width};
 
-use crate::choices::Choices;
-use crate::ring::value;
-use crate::scene::{Scene, pause, small_guest};
-use crate::work::Primed;
+use crate::support::choices::Choices;
+use crate::support::scene::{Scene, pause, small_guest};
+use crate::support::work::{Primed, structure_word};
 
 const WIDTHS: [Width; 8] = {
     use Width::*;
@@ -43,7 +42,7 @@ pub fn check(input: &[u8]) {
             20..23 => {
                 let field = choices.word_like(&[0, 8, 0x18, 0x48, 0x200, 0x208]) % PAGE as u32;
                 let address = choices.pick(&primed.structures) + u64::from(field & !7);
-                let value = value(choices, &primed.structures);
+                let value = structure_word(choices, &primed.structures);
                 primed.driver.poke(address, value as u32);
                 primed.driver.poke(address + 4, (value >> 32) as u32);
             }

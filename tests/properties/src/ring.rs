@@ -1,15 +1,16 @@
 //! A device model may put anything on its ring, and do anything with its events and grants.
 
 use gxen_machine::driver::PAGE;
-use gxen_machine::{Frontend, Grant};
+use gxen_machine::{Frontend, Grant, Guest};
 use gxen_protocol::{Aperture, Bar, Event, Options, Pointer, Policy, Raw, Request, Width};
 
-use crate::choices::Choices;
-use crate::scene::{Scene, pause, small_guest};
-use crate::work::Primed;
+use crate::support::choices::Choices;
+use crate::support::scene::{Scene, pause, small_guest};
+use crate::support::work::{Primed, structure_word};
 
 /// The words of the shared pages that hold the two rings' indices.
-const INDICES: [usize; 4] = [0, 16, 32, 48];
+const INDICES: [usize; 4] = [0, 16, 32, EVENTS_CONSUMED];
+pub(crate) const EVENTS_CONSUMED: usize = 48;
 const PAGED: u32 = 1 << 31;
 
 /// Whatever it does, a healthy guest is unharmed and A3 gets everything back.
@@ -20,9 +21,9 @@ pub fn check(input: &[u8]) {
     let mut scene = Scene::new(Options { policy, pinned_pages, ..Options::default() });
     let guest = scene.add(small_guest(false));
     let primed = Primed::new(&guest, choices).unwrap();
-    let frontend = guest.take_over_device_model();
-    let mut honest = true;
+    let mut rogue = Rogue::take_over(&guest);
     while choices.any_left() && guest.closed().is_none() {
+        let frontend = &rogue.frontend;
         match choices.below(32) {
             0..18 => {
                 frontend.send(request(choices, &primed.structures).encode(choices.one_in(4)));
@@ -33,18 +34,14 @@ pub fn check(input: &[u8]) {
                 (0..choices.byte()).for_each(|_| _ = frontend.send(raw));
             }
             19 => (0..choices.byte()).for_each(|_| frontend.notify()),
-            20..24 => take_events(&frontend, |event| match event {
-                // Once the indices are false, an event may be an old one, and A3 is not to blame
-                // for mapping a slot that it revokes.
-                Event::Revoke { slot } if !honest => _ = frontend.revoke(slot),
-                event => frontend.obey(event),
-            }),
-            24 => take_events(&frontend, |event| disobey(&frontend, event, choices)),
+            20..24 => rogue.obey_events(),
+            24 => rogue.disobey_events(choices),
             25..28 => pause(&scene.machine, choices),
             28..31 => scene.keep_busy(),
+            _ if choices.one_in(2) => rogue.send_junk(choices),
             _ => {
-                break_protocol(&frontend, choices);
-                honest = false;
+                let index = choices.pick(&INDICES);
+                rogue.falsify(index, choices.word_like(&[1, 100, 128, 129, 512, u32::MAX]));
             }
         }
     }
@@ -78,52 +75,72 @@ fn request(choices: &mut Choices, structures: &[u64]) -> Request {
             let offset = offset.min(aperture.bytes() - width as u64) as u32;
             match kind {
                 17 => Request::Read { aperture, offset, width },
-                _ => Request::Write { aperture, offset, width, value: value(choices, structures) },
+                _ => Request::Write {
+                    aperture,
+                    offset,
+                    width,
+                    value: structure_word(choices, structures),
+                },
             }
         }
     }
 }
 
-/// Something to store in an instance block, a directory or a table.
-pub(crate) fn value(choices: &mut Choices, structures: &[u64]) -> u64 {
-    let address = choices.pick(structures) & !(PAGE - 1);
-    match choices.below(6) {
-        0 => 0,
-        1 => address,
-        2 => address >> 8 | 1,
-        3 => (address >> 8 | 1) << 32,
-        4 => u64::from(choices.byte()) << 4 | 5 << 32 | 1,
-        _ => choices.double(),
+/// A device model that may follow the protocol or not, from one step to the next.
+pub(crate) struct Rogue {
+    pub frontend: Frontend,
+    /// Whether it has overwritten an index of either ring.
+    false_indices: bool,
+}
+
+impl Rogue {
+    pub fn take_over(guest: &Guest) -> Self {
+        Self { frontend: guest.take_over_device_model(), false_indices: false }
     }
-}
 
-fn take_events(frontend: &Frontend, mut each: impl FnMut(Event)) {
-    // A ring that has been scribbled on gives back anything.
-    std::iter::from_fn(|| frontend.receive()).flat_map(Event::decode).for_each(&mut each);
-    frontend.consume();
-    frontend.notify();
-}
+    /// Does what A3's events say. The watcher objects if one revokes a slot that A3 has mapped.
+    pub fn obey_events(&self) {
+        self.take_events(|event| match event {
+            // A false index shows old events again, or has A3 go on before they are obeyed.
+            Event::Revoke { slot } if self.false_indices => _ = self.frontend.revoke(slot),
+            event => self.frontend.obey(event),
+        });
+    }
 
-/// Grants something other than what was asked for, or takes a grant back early.
-fn disobey(frontend: &Frontend, event: Event, choices: &mut Choices) {
-    let (Event::Grant { slot, frame }, Some(a3)) = (event, frontend.backend()) else { return };
-    let to = if choices.one_in(4) { choices.byte().into() } else { a3 };
-    let frame = choices.word_like(&[frame, 0]);
-    frontend.grant(slot, Grant { to, frame, read_only: choices.one_in(4) });
-    frontend.revoke(choices.byte().into());
-}
+    /// Moves one of the [`INDICES`] on by `step`.
+    pub fn falsify(&mut self, index: usize, step: u32) {
+        self.frontend.scribble(index, self.frontend.ring_words()[index].wrapping_add(step));
+        self.false_indices = true;
+        self.frontend.notify();
+    }
 
-fn break_protocol(frontend: &Frontend, choices: &mut Choices) {
-    if choices.one_in(2) {
+    /// Grants something other than what was asked for, and takes grants back early.
+    fn disobey_events(&self, choices: &mut Choices) {
+        let frontend = &self.frontend;
+        self.take_events(|event| {
+            let (Event::Grant { slot, frame }, Some(a3)) = (event, frontend.backend()) else {
+                return;
+            };
+            let to = if choices.one_in(4) { choices.byte().into() } else { a3 };
+            let frame = choices.word_like(&[frame, 0]);
+            frontend.grant(slot, Grant { to, frame, read_only: choices.one_in(4) });
+            frontend.revoke(choices.byte().into());
+        });
+    }
+
+    fn send_junk(&self, choices: &mut Choices) {
         let raw: Raw = [choices.word(), choices.word_like(&[0, 1]), choices.word(), choices.word()];
         if let Ok((request, answer)) = Request::decode(raw) {
             assert_eq!(Request::decode(request.encode(answer)), Ok((request, answer)));
         }
-        frontend.send(raw);
-    } else {
-        let word = choices.pick(&INDICES);
-        let step = choices.word_like(&[1, 100, 128, 129, 512, u32::MAX]);
-        frontend.scribble(word, frontend.ring_words()[word].wrapping_add(step));
+        self.frontend.send(raw);
+        self.frontend.notify();
     }
-    frontend.notify();
+
+    fn take_events(&self, each: impl FnMut(Event)) {
+        // A ring that has been scribbled on gives back anything.
+        std::iter::from_fn(|| self.frontend.receive()).flat_map(Event::decode).for_each(each);
+        self.frontend.consume();
+        self.frontend.notify();
+    }
 }

@@ -11,7 +11,7 @@ use gxen_protocol::{DeviceOrders, GpuStatus, GuestOrders, GuestState, Offer, Opt
 use gxen_xenbus::wire::{HEADER_BYTES, Header, MAX_PAYLOAD, kind};
 use gxen_xenbus::{Client, Error, State, Transport};
 
-use crate::choices::Choices;
+use crate::support::choices::Choices;
 
 /// The client's deadline, and a little for the last packet.
 const LONGEST_CALL_NS: u64 = 11 * SECOND;

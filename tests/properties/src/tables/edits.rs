@@ -4,8 +4,8 @@ use gxen_machine::MIB;
 use gxen_machine::driver::{BIG_PAGE, PAGE};
 
 use super::reference::{KINDS, SPAN};
-use crate::choices::Choices;
-use crate::scene::RAM_BYTES;
+use crate::support::choices::Choices;
+use crate::support::scene::RAM_BYTES;
 
 pub const VRAM_BYTES: u64 = 32 * MIB;
 /// Where tables may lie. All address spaces draw on these, for big and small pages alike.

@@ -12,10 +12,10 @@ use gxen_protocol::{Aperture, Options};
 
 use self::edits::{PAGES, VRAM_BYTES};
 use self::reference::{FLAGS, Memory, Page, SPAN, Space};
-use crate::choices::Choices;
-use crate::scene::{RAM_BYTES, Scene, load, pause, small_guest};
-use crate::vram::Vram;
-use crate::work::RESERVED;
+use crate::support::choices::Choices;
+use crate::support::scene::{RAM_BYTES, Scene, load, pause, small_guest};
+use crate::support::vram::Vram;
+use crate::support::work::RESERVED;
 
 /// The directory entries that are edited in a channel's space. The driver has the first.
 const SLOTS: [u64; 5] = [1, 2, 512, 8190, RESERVED / SPAN];

@@ -3,10 +3,11 @@
 use gxen_machine::driver::{Bar, Bus, Commands, PAGE, Place, pte, registers as reg};
 use gxen_machine::{MIB, MILLISECOND, SECOND};
 use gxen_model::{Failure, Reset};
-use gxen_protocol::Options;
+use gxen_protocol::{Options, Request};
 use gxen_shader::kernels;
 
 use super::plain::{Plain, TABLES, big_table, directory, ram, small_table};
+use crate::ring::{EVENTS_CONSUMED, Rogue};
 
 /// Gives BAR3 an address space whose first directory entry is this.
 fn show_in_bar3(guest: &mut Plain, entry: u64) {
@@ -73,4 +74,30 @@ fn a_bar_that_was_flushed_while_the_gpu_was_lost_comes_back_with_it() {
     machine.run_for(10 * SECOND);
     assert_eq!(machine.status().unwrap().gpu_resets, 1);
     assert_eq!(guest.driver.bus.read(Bar::Three, 0), 7);
+}
+
+#[test]
+fn a3_is_not_blamed_for_a_revoke_that_a_false_index_has_made_stale() {
+    let mut guest = Plain::alone(Options::default());
+    let machine = guest.vram.guest.machine().clone();
+    guest.vram.write(TABLES, &ram(100..101));
+    show_in_bar3(&mut guest, small_table(TABLES));
+    let pinned = guest.state().pinned_pages;
+
+    // The page goes and comes back, so a Revoke and a Grant of one slot wait in the ring.
+    let mut rogue = Rogue::take_over(&guest.vram.guest);
+    for entries in [vec![0], ram(100..101)] {
+        guest.vram.write(TABLES, &entries);
+        assert!(rogue.frontend.send(Request::Flush { directory: 0, all: true }.encode(false)));
+        rogue.frontend.notify();
+        machine.run_for(MILLISECOND);
+        assert_eq!(guest.state().pinned_pages, pinned - 1);
+    }
+    // Told that both are consumed, A3 maps the grant that was never revoked.
+    rogue.falsify(EVENTS_CONSUMED, 2);
+    machine.run_for(MILLISECOND);
+    assert_eq!(guest.state().pinned_pages, pinned);
+
+    rogue.obey_events();
+    assert_eq!(machine.violations(), [""; 0]);
 }

@@ -4,8 +4,8 @@ use gxen_machine::driver::{Bar, Bus, Driver, PAGE, Place, pte, registers as reg}
 use gxen_machine::{Config, GuestConfig, MIB, Machine};
 use gxen_protocol::{GuestState, Options};
 
-use crate::scene::load;
-use crate::vram::Vram;
+use crate::support::scene::load;
+use crate::support::vram::Vram;
 
 /// Each channel has this much VRAM from here on: its instance block, and then its directory.
 const CHANNELS: u64 = 4 * MIB;

@@ -5,7 +5,7 @@ use gxen_machine::{Config, Costs, Guest, GuestConfig, Holdings, Machine, Matrice
 use gxen_machine::{MIB, MILLISECOND, SECOND};
 use gxen_protocol::{GuestOrders, Options};
 
-use crate::choices::Choices;
+use super::choices::Choices;
 use crate::heap;
 
 /// The other guests' watchdog. The model really runs an endless kernel for this long.

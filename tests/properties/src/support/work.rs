@@ -5,8 +5,8 @@ use gxen_machine::driver::{Channel, Commands, Driver, Mapping, PAGE, Place, Subc
 use gxen_machine::driver::{Result, gpfifo_entry};
 use gxen_shader::kernels;
 
-use crate::choices::Choices;
-use crate::scene::load;
+use super::choices::Choices;
+use super::scene::load;
 
 /// Where the directory entry that is A3's begins.
 pub const RESERVED: u64 = (1 << 40) - (1 << 27);
@@ -41,6 +41,19 @@ pub fn commands(choices: &mut Choices, scratch: u64, others: &[u64]) -> Commands
             none.call(subchannel, method, &data)
         }
         _ => Commands { words: (0..=choices.below(4)).map(|_| choices.word()).collect() },
+    }
+}
+
+/// Something to store in an instance block, a directory or a table.
+pub fn structure_word(choices: &mut Choices, structures: &[u64]) -> u64 {
+    let address = choices.pick(structures) & !(PAGE - 1);
+    match choices.below(6) {
+        0 => 0,
+        1 => address,
+        2 => address >> 8 | 1,
+        3 => (address >> 8 | 1) << 32,
+        4 => u64::from(choices.byte()) << 4 | 5 << 32 | 1,
+        _ => choices.double(),
     }
 }
 
