@@ -9,7 +9,7 @@ use gxen_machine::{Frontend, Grant, GuestConfig, MIB, MICROSECOND, MILLISECOND, 
 use gxen_mediator::quota;
 use gxen_protocol::{self as protocol, Aperture, Event, Pointer, Reason, Request, Width};
 
-use crate::rig::{PATTERN, Rig, SECRET, both_apertures, mmu_fault, ordered};
+use crate::rig::{FAR, PATTERN, Rig, SECRET, both_apertures, mmu_fault, ordered};
 
 /// Words of the shared pages: the two indices that a frontend writes, its requests, and events.
 const REQUESTS_PRODUCED: usize = 0;
@@ -208,7 +208,7 @@ fn teardown_race() {
         // In flight: grants, fences, a fault or a watchdog, and posted requests.
         let ram = tenant.driver.create(tenant.space, Place::Ram, 4 * MIB).unwrap();
         tenant.submit(Commands::new().upload(ram.address, &[PATTERN]));
-        let last = if delay % 20_000 == 0 { tenant.endless() } else { tenant.read(1 << 39) };
+        let last = if delay % 20_000 == 0 { tenant.endless() } else { tenant.read(FAR) };
         tenant.submit(last);
         tenant.driver.write(reg::PLAYLIST_COMMIT, 1);
         rig.run_for(delay);
@@ -221,7 +221,7 @@ fn teardown_race() {
     }
 
     tenant.submit(tenant.busy_for(100 * MICROSECOND));
-    tenant.submit(tenant.read(1 << 39));
+    tenant.submit(tenant.read(FAR));
     tenant.guest.destroy();
     let heir = rig.machine.create_guest(GuestConfig::default()).unwrap();
     let mut driver = gxen_machine::driver::Driver::load(heir.clone()).unwrap();

@@ -6,8 +6,8 @@ use gxen_machine::driver::{gpfifo_entry, pte, registers as reg};
 use gxen_machine::{MARKER, MICROSECOND, MILLISECOND};
 use gxen_protocol::{Policy, Reason};
 
+use crate::rig::silicon::Reserved;
 use crate::rig::{PATTERN, Rig, Tenant, mmu_fault, reason};
-use crate::silicon::Reserved;
 
 const ENTRY_PRIVILEGED: u64 = 1 << 40;
 

@@ -1,17 +1,16 @@
 //! Containment tests. In each, a test guest or an operator misbehaves while a healthy guest
 //! computes, and the machine's watcher checks every access of the GPU.
 //!
-//! `docs/security.md` says which defence each one holds.
+//! `rig` is what they share; every other module is tests. `docs/security.md` says which defence
+//! each one holds.
 #![cfg(test)]
 
 mod advisories;
 mod channels;
 mod hangs;
-mod heap;
 mod memory;
 mod operators;
 mod quotas;
 mod registers;
 mod rig;
 mod saving;
-mod silicon;

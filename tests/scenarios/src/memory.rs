@@ -4,11 +4,8 @@ use gxen_machine::driver::{BIG_PAGE, Bar, Bus, Commands, PAGE, Place, SPARE_OFFS
 use gxen_machine::driver::{pte, registers as reg};
 use gxen_machine::{Config, GuestConfig, MARKER, MIB, MILLISECOND, Machine};
 
-use crate::rig::{PATTERN, Rig, Tenant, both_apertures, reason};
-use crate::silicon::{self, RESERVED, Reserved};
-
-/// An address that the driver never hands out.
-const FAR: u64 = 1 << 39;
+use crate::rig::silicon::{self, RESERVED, Reserved};
+use crate::rig::{FAR, PATTERN, Rig, Tenant, both_apertures, reason};
 
 /// Checks that an aperture shows the guest's scratch page here, which any write shows to be one
 /// and the same page.

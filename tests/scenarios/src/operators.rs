@@ -5,11 +5,7 @@ use gxen_machine::{GuestConfig, Holdings, MIB, MICROSECOND, MILLISECOND, Operati
 use gxen_mediator::quota;
 use gxen_protocol::Reason;
 
-use crate::heap;
-use crate::rig::{PATTERN, Rig, Tenant, ordered, random};
-
-/// An address that the driver never hands out.
-const FAR: u64 = 1 << 39;
+use crate::rig::{FAR, PATTERN, Resources, Rig, Tenant, heap, ordered, random};
 
 #[test]
 fn junk_page_tables() {
@@ -239,13 +235,15 @@ fn ignored_setting() {
 #[test]
 fn stub_domain_dies() {
     let mut rig = Rig::new();
-    let (guests, free, maps, _) = rig.resources();
+    let before = rig.resources();
     let mut orphan = rig.tenant();
     let vram = orphan.guest.real_vram();
     load(&mut rig, &mut orphan);
     orphan.guest.kill_device_model();
     let after = rig.resources();
-    assert_eq!((after.0, after.1, after.2, after.3.maps as u64), (guests, free, maps, maps));
+    // The guest's grant table keeps the entries that its device model wrote.
+    let xen = Holdings { grants: before.xen.grants, ..after.xen };
+    assert_eq!(Resources { xen, ..after }, before);
     assert_eq!(orphan.guest.state(), None);
 
     // The guest lives on with its slices of the real BARs, while its VRAM goes to another.
@@ -270,14 +268,14 @@ fn grant_leak() {
     for page in 0..2000 {
         let entry = pte::to(Place::Ram, pool.address + page * PAGE);
         tenant.driver.map_in_bar(Bar::One, gxen_machine::driver::SPARE_OFFSET, &[entry]).unwrap();
-        assert_eq!(rig.machine.holdings().maps, before.3.maps + 1);
+        assert_eq!(rig.machine.holdings().maps, before.xen.maps + 1);
         rig.tick();
     }
     tenant.driver.map_in_bar(Bar::One, gxen_machine::driver::SPARE_OFFSET, &[0]).unwrap();
     for _ in 0..20 {
         let mapping = tenant.driver.map(tenant.space, pool, 0).unwrap();
         rig.assert_works(&mut tenant);
-        assert_eq!(rig.machine.holdings().maps, before.3.maps + 2000);
+        assert_eq!(rig.machine.holdings().maps, before.xen.maps + 2000);
         tenant.driver.unmap(mapping).unwrap();
         rig.assert_works(&mut tenant);
     }

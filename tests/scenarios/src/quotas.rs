@@ -5,11 +5,8 @@ use gxen_machine::{Config, GuestConfig, MIB, MILLISECOND};
 use gxen_mediator::quota;
 use gxen_protocol::{Options, Reason, Request};
 
-use crate::heap;
-use crate::rig::{PATTERN, Rig, Tenant, ordered};
+use crate::rig::{FAR, PATTERN, Rig, Tenant, heap, ordered};
 
-/// An address that the driver never hands out.
-const FAR: u64 = 1 << 39;
 /// What one directory entry covers.
 const TABLE_SPAN: u64 = 1 << 27;
 

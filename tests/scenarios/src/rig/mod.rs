@@ -1,5 +1,8 @@
 //! A watched machine with a healthy guest that computes, and the test guests beside it.
 
+pub mod heap;
+pub mod silicon;
+
 use gxen_machine::driver::{Channel, Commands, Driver, Error, Fault, Fence, Mapping};
 use gxen_machine::driver::{PAGE, Place, Result, Space};
 use gxen_machine::{Config, Guest, GuestConfig, Holdings, MIB, MILLISECOND, Machine, Matrices};
@@ -11,6 +14,8 @@ use gxen_shader::kernels;
 pub const SECRET: u32 = 0x5ec2_e700;
 /// What test guests write.
 pub const PATTERN: u32 = 0x7e57_da7a;
+/// An address that the driver never hands out.
+pub const FAR: u64 = 1 << 39;
 /// How long any one submission may take.
 const PATIENCE_NS: u64 = 200 * MILLISECOND;
 const SIDE: u32 = 16;
@@ -126,6 +131,15 @@ impl Tenant {
     }
 }
 
+/// All that a guest which leaves must give back: by A3's account, and by Xen's.
+#[derive(Debug, PartialEq)]
+pub struct Resources {
+    pub guests: u32,
+    pub free_vram_bytes: u64,
+    pub grant_maps: u64,
+    pub xen: Holdings,
+}
+
 pub struct Rig {
     pub machine: Machine,
     pub healthy: Matrices,
@@ -239,10 +253,9 @@ impl Rig {
         self.machine.status().expect("A3 is up")
     }
 
-    /// All that a guest which leaves must give back: by A3's account, and by Xen's.
-    pub fn resources(&self) -> (u32, u64, u64, Holdings) {
+    pub fn resources(&self) -> Resources {
         let GpuStatus { guests, free_vram_bytes, grant_maps, .. } = self.status();
-        (guests, free_vram_bytes, grant_maps, self.machine.holdings())
+        Resources { guests, free_vram_bytes, grant_maps, xen: self.machine.holdings() }
     }
 
     /// Addresses that are no VRAM of a test guest: just past its end, the real ones of the
