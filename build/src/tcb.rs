@@ -75,7 +75,8 @@ fn lines_of_code(source: &str) -> usize {
     let (mut lines, mut count) = (source.lines().peekable(), 0);
     while let Some(line) = lines.next() {
         let opens_module = |next: &&str| next.starts_with("mod ") && next.ends_with('{');
-        if line == "#[cfg(test)]" && lines.peek().is_some_and(opens_module) {
+        let for_tests = line == "#[cfg(test)]" || line.starts_with("#[cfg(all(test,");
+        if for_tests && lines.peek().is_some_and(opens_module) {
             lines.find(|line| *line == "}");
         } else if !line.trim().is_empty() && !line.trim_start().starts_with("//") {
             count += 1;
@@ -91,5 +92,6 @@ mod tests {
         let source =
             "//! A\n\nfn a() {} // b\n#[cfg(test)]\nmod t {\n    fn b() {\n    }\n}\nfn c() {}";
         assert_eq!(super::lines_of_code(source), 2);
+        assert_eq!(super::lines_of_code(&source.replace("(test)", "(all(test, unix))")), 2);
     }
 }
