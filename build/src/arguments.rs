@@ -125,6 +125,7 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
         }
     }
     ensure!(matches!(options.gpus, 1 | 2), "--gpus must be 1 or 2");
+    ensure!(options.cpus > 0, "--cpus must be at least 1");
     Ok(match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         [] | ["help"] => Task::Help,
         ["test"] => Task::Test { quick },
@@ -146,4 +147,23 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
         }
         _ => bail!("no task is written `{}`; see `cargo xtask --help`", words.join(" ")),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bad_command_line_is_refused_by_name() {
+        for (line, named) in [
+            ("lab --cpus 0", "--cpus"),
+            ("lab --gpus 3", "--gpus"),
+            ("lab --timeout soon", "--timeout"),
+            ("test --fast", "--fast"),
+            ("lab run", "`lab run`"),
+        ] {
+            let error = parse(lexopt::Parser::from_args(line.split(' '))).err().unwrap();
+            assert!(error.to_string().contains(named), "{line}: {error}");
+        }
+    }
 }
