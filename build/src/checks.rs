@@ -6,7 +6,8 @@ use std::time::Instant;
 use anyhow::Result;
 
 use crate::host::{self, Checked, Need, progress};
-use crate::suite::{self, Tally};
+use crate::lab::suite;
+use crate::tally::{FAILED, PASSED, Tally};
 use crate::{images, workspace};
 
 const SHELLCHECK: Need = Need { file: "shellcheck", package: "shellcheck" };
@@ -15,10 +16,6 @@ const SHELLCHECK: Need = Need { file: "shellcheck", package: "shellcheck" };
 const CARGO_CHECKS: &[(&str, &str)] = &[
     ("rustfmt", "fmt --all --check"),
     ("Clippy", "clippy --quiet --locked --workspace --all-targets -- -D warnings"),
-    (
-        "Clippy on the images",
-        "clippy --quiet --profile image -p gxen-a3 -p gxen-dm -p gxen-selftest -- -D warnings",
-    ),
     ("tests", "test --quiet --locked --workspace --no-fail-fast"),
     ("loom", "test --quiet -p gxen-grant --features loom --test loom"),
 ];
@@ -30,14 +27,15 @@ pub fn run(quick: bool) -> Result<Tally> {
         progress!("checking {name}");
         let start = Instant::now();
         tally.report(&match check() {
-            Ok(()) => format!("ok: {name} ({} s)", start.elapsed().as_secs()),
-            Err(error) => format!("FAILED: {name}: {error:#}"),
+            Ok(()) => format!("{PASSED}{name} ({} s)", start.elapsed().as_secs()),
+            Err(error) => format!("{FAILED}{name}: {error:#}"),
         });
     };
     check("shellcheck", &shellcheck);
     for (name, arguments) in CARGO_CHECKS {
         check(name, &|| workspace::cargo().args(arguments.split(' ')).run());
     }
+    check("Clippy on the images", &images::lint);
     check("images", &|| images::build().map(drop));
     if !quick {
         suite::run(&[], &mut tally)?;

@@ -29,13 +29,25 @@ pub fn build() -> Result<PathBuf> {
 
 /// Compiles the unikernel packages with these names, alike on any machine and in any folder.
 pub fn compile(names: &[&str]) -> Result<Vec<Vec<u8>>> {
+    cargo("build", names)?.run()?;
+    names.iter().map(|name| host::read(workspace::target().join("image").join(name))).collect()
+}
+
+/// Runs Clippy on the images and on the lab's, with the code that only their profile compiles.
+pub fn lint() -> Result<()> {
+    let names = [&NAMES[..], &["gxen-selftest"]].concat();
+    cargo("clippy", &names)?.args(["--", "-D", "warnings"]).run()
+}
+
+/// A Cargo command for unikernel packages. With the same flags, they share their macros' build.
+fn cargo(subcommand: &str, names: &[&str]) -> Result<Command> {
     let paths = build_paths()?;
     let flags = paths.iter().map(|(path, name)| format!("--remap-path-prefix={path}={name}"));
     let mut cargo = workspace::cargo();
-    cargo.args(["build", "--quiet", "--profile", "image"]);
+    cargo.args([subcommand, "--quiet", "--profile", "image"]);
     cargo.args(names.iter().flat_map(|name| ["--package", name]));
-    cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.collect::<Vec<_>>().join("\x1f")).run()?;
-    names.iter().map(|name| host::read(workspace::target().join("image").join(name))).collect()
+    cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.collect::<Vec<_>>().join("\x1f"));
+    Ok(cargo)
 }
 
 /// The folders that differ between build machines, each with the name that stands for it.

@@ -1,4 +1,8 @@
 //! `cargo xtask`: builds Gxen's images and package, and runs its lab and its checks.
+//!
+//! `arguments` reads the task. Each has a module: `checks`, `soak`, `tcb`, `images`, `package`,
+//! `lab` and `bench`. They share `host` (the build machine), `workspace` (the checkout), `archive`
+//! and `tally`.
 
 #![forbid(unsafe_code)]
 
@@ -11,7 +15,7 @@ mod images;
 mod lab;
 mod package;
 mod soak;
-mod suite;
+mod tally;
 mod tcb;
 mod workspace;
 
@@ -22,17 +26,17 @@ use anyhow::Result;
 
 use crate::arguments::Task;
 use crate::package::Compression;
+use crate::tally::Tally;
 
 /// The status when xtask itself fails, as `env` and `timeout` have it: unlike a script's usual ones.
 const OWN_FAILURE: u8 = 125;
 
 fn main() -> ExitCode {
-    ExitCode::from(arguments::parse(lexopt::Parser::from_env()).and_then(run).unwrap_or_else(
-        |error| {
-            eprintln!("xtask: error: {error:#}");
-            OWN_FAILURE
-        },
-    ))
+    let status = arguments::parse(lexopt::Parser::from_env()).and_then(run);
+    ExitCode::from(status.unwrap_or_else(|error| {
+        eprintln!("xtask: error: {error:#}");
+        OWN_FAILURE
+    }))
 }
 
 fn run(task: Task) -> Result<u8> {
@@ -52,8 +56,8 @@ fn run(task: Task) -> Result<u8> {
         Task::Bench(plan) => bench::run(&plan)?,
         Task::Test { quick } => return Ok(checks::run(quick)?.finish()),
         Task::LabTest(names) => {
-            let mut tally = suite::Tally::default();
-            suite::run(&names, &mut tally)?;
+            let mut tally = Tally::default();
+            lab::suite::run(&names, &mut tally)?;
             return Ok(tally.finish());
         }
         Task::Stop => lab::session::stop()?,

@@ -1,4 +1,8 @@
 //! The lab: real Xen, Linux, nouveau and Mesa under QEMU's emulator, with the model as their GPU.
+//!
+//! `debian`, `system`, `software` and `profile` make what a machine boots, and `cache` keeps what
+//! is slow to make. `emulator` runs the machine, and `job` runs a script in it. `session` keeps one
+//! up between scripts, and `suite` boots one for each test.
 
 mod cache;
 mod debian;
@@ -7,6 +11,7 @@ mod job;
 mod profile;
 pub mod session;
 mod software;
+pub mod suite;
 mod system;
 
 use std::io::Write;

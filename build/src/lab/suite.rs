@@ -8,49 +8,17 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Mutex;
 use std::sync::mpsc::{self, Sender};
-use std::{env, fmt, fs, thread};
+use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
 
 use crate::host::{self, Daemon};
+use crate::tally::{FAILED, PASSED, Tally};
 use crate::workspace;
 
 const HEADER: &str = "# lab: ";
 /// The machine of a script that another includes.
 const NO_BOOT: &str = "none";
-const PASSED: &str = "ok: ";
-const FAILED: &str = "FAILED: ";
-
-/// The results of checks.
-#[derive(Default)]
-pub struct Tally {
-    passed: usize,
-    failures: Vec<String>,
-}
-
-impl Tally {
-    /// Prints a line, and counts it if it is a check's result.
-    pub fn report(&mut self, line: &str) {
-        println!("{line}");
-        self.passed += usize::from(line.starts_with(PASSED));
-        if line.starts_with(FAILED) {
-            self.failures.push(line.into());
-        }
-    }
-
-    /// Prints the summary, and returns the exit status.
-    pub fn finish(self) -> u8 {
-        println!("{self}");
-        u8::from(!self.failures.is_empty())
-    }
-}
-
-impl fmt::Display for Tally {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.failures.iter().try_for_each(|line| writeln!(f, "{line}"))?;
-        write!(f, "{} passed, {} failed", self.passed, self.failures.len())
-    }
-}
 
 /// Runs the scripts with these names, or all, as many at once as there are CPUs.
 pub fn run(names: &[String], tally: &mut Tally) -> Result<()> {
@@ -127,19 +95,4 @@ fn run_script(script: &Path, lines: &Sender<String>) -> Result<()> {
     ensure!(status.success() || failed && status.code() == Some(1), "it ended early ({status})");
     ensure!(checks > 0, "it checked nothing");
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_summary_repeats_each_failure() {
-        let mut tally = Tally::default();
-        for line in ["ok: a", "    noise ok: ", "FAILED: b", "ok: c"] {
-            tally.report(line);
-        }
-        assert_eq!(tally.to_string(), "FAILED: b\n2 passed, 1 failed");
-        assert_eq!(tally.finish(), 1);
-    }
 }
