@@ -8,6 +8,9 @@ use gxen_protocol::{GuestOrders, Options};
 
 use crate::Result;
 
+/// Pages between two changes. It is prime, so they reach every page in turn.
+const STRIDE: u64 = 7919;
+
 /// A guest with one large mapping.
 pub struct Mapped {
     /// Its driver.
@@ -40,16 +43,20 @@ impl Mapped {
         Ok((this, build))
     }
 
-    /// Points one page at other memory. Returns the CPU time that A3 took to follow.
+    /// Points one page at another of the buffer, which A3 therefore need not pin, and has the GPU
+    /// write there. Returns the CPU time that A3 took to follow.
     pub fn change_one_page(&mut self) -> Result<Duration> {
         self.changes += 1;
         let Mapping { space, address, buffer } = self.mapping;
         let size = buffer.place.page_bytes();
-        let page = address + self.changes * 7919 % (buffer.bytes / size) * size;
-        let entry = pte::to(buffer.place, buffer.address);
+        let pages = buffer.bytes / size;
+        let page = address + self.changes * STRIDE % pages * size;
+        // Each lap over the pages has another target than the last, or nothing would change.
+        let target = self.changes / pages % 2 * size;
+        let entry = pte::to(buffer.place, buffer.address + target);
         self.driver.set_entries(space, page, size, [entry])?;
         self.driver.flush(space)?;
-        self.write_to(page, 0)
+        self.write_to(page, target)
     }
 
     /// Submits an empty job and waits for it.
