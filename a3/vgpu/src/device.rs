@@ -12,8 +12,7 @@ use crate::config::Config;
 use crate::decode::{Decode, Target};
 use crate::interrupts::Interrupts;
 use crate::link::Link;
-use crate::register::Register;
-use crate::registers::State;
+use crate::registers::{Register, State};
 use crate::trace::Trace;
 
 /// One guest's GPU.

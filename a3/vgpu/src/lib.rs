@@ -3,6 +3,10 @@
 //! Resets, clocks, firmware and PGRAPH's set-up end here. Only what concerns memory and channels
 //! goes on to A3, and most of that without waiting.
 //!
+//! - `device` takes each access, and `decode` says what lies at its address.
+//! - `config`, `registers` and `poll` answer it; `interrupts` holds what the driver has yet to see.
+//! - `link` talks to A3, through the `host`; `trace` counts.
+//!
 //! Invariant: no guest access reaches a real register.
 //! Threat: none to other guests, as A3 trusts nothing that this code sends.
 #![no_std]
@@ -16,13 +20,10 @@ mod device;
 mod host;
 mod interrupts;
 mod link;
-mod pages;
 mod poll;
-mod register;
 mod registers;
 mod trace;
-mod vbios;
 
 pub use device::Vgpu;
 pub use host::{Host, Lost};
-pub use pages::RegisterPage;
+pub use registers::RegisterPage;

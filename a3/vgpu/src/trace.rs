@@ -5,7 +5,7 @@ use core::fmt;
 use gxen_protocol::{Aperture, DeviceStatus};
 
 use crate::decode::Target;
-use crate::register::Register;
+use crate::registers::Register;
 
 const OTHERS: [&str; 5] = ["Bar1", "Bar3", "Pramin", "Poll", "Unlisted"];
 const POLL: usize = Aperture::ALL.len();

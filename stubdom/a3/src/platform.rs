@@ -7,6 +7,7 @@ use core::fmt;
 use core::ops::Deref;
 use core::sync::atomic::AtomicU32;
 
+use gxen_gf100::channel::POLL_AREA_BYTES;
 use gxen_gf100::{Clock, Mmio};
 use gxen_grant::ring::{LINK_PAGES, Link, PushError};
 use gxen_mediator::{Broken, DMA_PAGES, GrantMap, LinkId, Mapped, Platform};
@@ -16,9 +17,6 @@ use gxen_stubdom::event::Port;
 use gxen_stubdom::grant::{self, DeviceMap};
 use gxen_stubdom::pci::Device;
 use gxen_stubdom::{DmaMemory, Error, IoMemory, Mapping, PAGE_BYTES, time};
-
-/// All of BAR1 that A3 itself touches.
-const POLL_AREA_BYTES: usize = 512 << 10;
 
 /// A ring's pages, which its two ends keep mapped.
 #[derive(Clone)]
@@ -55,7 +53,7 @@ impl Xen {
         let (bar0, bar1, bar3) = (device.bar(0)?, device.bar(1)?, device.bar(3)?);
         Ok(Self {
             registers: bar0.map(REGISTER_BYTES as usize)?,
-            poll_area: bar1.map(POLL_AREA_BYTES)?,
+            poll_area: bar1.map(POLL_AREA_BYTES as usize)?,
             bar_bytes: ((bar1.pages * PAGE_BYTES) as u64, (bar3.pages * PAGE_BYTES) as u64),
             dma: DmaMemory::new(DMA_PAGES)?,
             channels: BTreeMap::new(),

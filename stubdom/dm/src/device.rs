@@ -7,7 +7,8 @@ use gxen_stubdom::ioreq::{self, Server, Target};
 use gxen_stubdom::store::Store;
 use gxen_vgpu::Vgpu;
 
-use crate::host::{Channel, Xen};
+use crate::channel::Channel;
+use crate::host::Xen;
 
 /// The GPU's slot on the guest's bus 0, clear of those that QEMU fills from the bottom.
 const PCI_SLOT: u8 = 0x10;

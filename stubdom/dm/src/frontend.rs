@@ -6,8 +6,8 @@ use gxen_stubdom::{DomainId, Error};
 use gxen_xenbus::frontend::{Action, Phase};
 use gxen_xenbus::{State, Token};
 
+use crate::channel::Channel;
 use crate::device::Device;
-use crate::host::Channel;
 
 const DIRECTORY: &str = "device/vgpu/0";
 

@@ -1,52 +1,19 @@
 //! The virtual GPU's surroundings on Xen: the ring to A3, and power over the guest.
 
 use core::ops::Range;
-use core::sync::atomic::AtomicU32;
 
-use gxen_grant::ring::{LINK_PAGES, Link, PushError};
 use gxen_grant::table::{Access, ENTRIES_PER_FRAME, Table};
 use gxen_protocol::{Aperture, DeviceOrders, Raw};
-use gxen_stubdom::event::Port;
 use gxen_stubdom::guest::{ExtraPage, Guest};
 use gxen_stubdom::ioreq::Ranges;
-use gxen_stubdom::time::{self, MILLISECOND};
-use gxen_stubdom::{DomainId, Error, Gfn, Mapping, Mfn, PAGE_BYTES, SharedPages, grant};
+use gxen_stubdom::{Error, Gfn, Mapping, Mfn, PAGE_BYTES, time};
 use gxen_vgpu::{Host, Lost, RegisterPage};
 
+use crate::channel::Channel;
+
 const PAGE: u64 = PAGE_BYTES as u64;
-/// How long one wait for A3 lasts before the link is checked.
-const WAIT: u64 = 250 * MILLISECOND;
-/// After this many such waits without a sign of life, a minute in all, A3 counts as lost.
-const MAX_SILENT_WAITS: u32 = 240;
 /// The guest can make Xen refuse a request at will, so only this many refusals are logged.
 const MAX_WARNINGS: u32 = 32;
-
-static RING: SharedPages<LINK_PAGES> = SharedPages::new();
-
-/// One link to A3.
-pub struct Channel {
-    backend: DomainId,
-    link: Link<&'static [AtomicU32]>,
-    port: Port,
-    /// A3 has signalled, and the GPU has yet to be told.
-    signalled: bool,
-    /// Events were consumed since A3 was last signalled.
-    consumed: bool,
-    silent_waits: u32,
-    broken: bool,
-}
-
-impl Channel {
-    /// Offers a cleared ring to `backend`. Returns it with its grants and its port's number.
-    pub fn offer(backend: DomainId) -> Result<(Self, [u32; LINK_PAGES], u32), Error> {
-        let references = grant::share(&RING, backend, grant::FIRST_REFERENCE)?;
-        let (link, port) = (Link::frontend(RING.words()), Port::offer(backend)?);
-        port.set_masked(true);
-        let (number, [signalled, consumed, broken]) = (port.number(), [false; 3]);
-        let channel = Self { backend, link, port, signalled, consumed, silent_waits: 0, broken };
-        Ok((channel, references, number))
-    }
-}
 
 /// What the device model does through Xen.
 pub struct Xen {
@@ -86,7 +53,7 @@ impl Xen {
     pub fn connect(&mut self, channel: Channel) {
         // The last A3 may have had some of these mapped when its link ended.
         self.grants().revoke_all();
-        channel.port.set_masked(false);
+        channel.listen();
         self.channel = Some(channel);
     }
 
@@ -100,14 +67,12 @@ impl Xen {
     /// Whether A3 has signalled since the last call.
     #[inline]
     pub fn take_signal(&mut self) -> bool {
-        self.channel.as_mut().is_some_and(|c| core::mem::take(&mut c.signalled) | c.port.take())
+        self.channel.as_mut().is_some_and(Channel::take_signal)
     }
 
     /// Asks Xen whether A3 still holds its end of the link.
     pub fn check_link(&mut self) {
-        if let Some(channel) = &mut self.channel {
-            channel.broken |= !channel.port.is_connected();
-        }
+        self.channel.iter_mut().for_each(Channel::check);
     }
 
     /// Whether there is a link that is of no more use.
@@ -156,41 +121,23 @@ impl Host for Xen {
     }
 
     fn send(&mut self, request: Raw) -> bool {
-        let Some(channel) = &mut self.channel else { return false };
-        let result = channel.link.tx.push(request);
-        channel.broken |= matches!(result, Err(PushError::BadIndex(_)));
-        result.is_ok()
+        self.channel.as_mut().is_some_and(|channel| channel.send(request))
     }
 
     fn receive(&mut self) -> Option<Raw> {
-        let channel = self.channel.as_mut()?;
-        channel.link.rx.read().inspect_err(|_| channel.broken = true).ok()?
+        self.channel.as_mut()?.receive()
     }
 
     fn consume(&mut self) {
-        if let Some(channel) = &mut self.channel {
-            channel.consumed |= channel.link.rx.publish();
-        }
+        self.channel.iter_mut().for_each(Channel::consume);
     }
 
     fn notify(&mut self) {
-        if let Some(channel) = &mut self.channel
-            && channel.link.tx.must_notify() | core::mem::take(&mut channel.consumed)
-        {
-            channel.port.notify();
-        }
+        self.channel.iter_mut().for_each(Channel::notify);
     }
 
     fn wait(&mut self) -> Result<(), Lost> {
-        let channel = self.channel.as_mut().filter(|channel| !channel.broken).ok_or(Lost)?;
-        if channel.port.wait(time::now() + WAIT) {
-            (channel.signalled, channel.silent_waits) = (true, 0);
-        } else {
-            channel.silent_waits += 1;
-            channel.broken =
-                channel.silent_waits > MAX_SILENT_WAITS || !channel.port.is_connected();
-        }
-        Ok(())
+        self.channel.as_mut().ok_or(Lost)?.wait()
     }
 
     fn grant(&mut self, slot: u32, frame: u32) {

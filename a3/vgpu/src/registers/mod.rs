@@ -1,12 +1,17 @@
 //! What reading and writing each virtual register does.
 
+mod list;
+mod pages;
+mod vbios;
+
 use gxen_gf100::channel::CHANNELS;
 use gxen_gf100::reg::{self, fifo, pmc, tlb};
 use gxen_protocol::{Bar, Request};
 
-use crate::pages::TLB_IDLE;
-use crate::register::Register;
-use crate::{Host, Vgpu, vbios};
+pub use self::list::Register;
+pub use self::pages::RegisterPage;
+use self::pages::TLB_IDLE;
+use crate::{Host, Vgpu};
 
 /// Display, both video engines and both copy engines.
 const ABSENT_UNITS: u32 = 0x307;
