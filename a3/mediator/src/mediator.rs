@@ -256,13 +256,13 @@ impl Mediator {
         }
         let interrupt = core::mem::take(&mut self.interrupt);
         let next = self.scheduler.dispatch(&mut self.gpu.on(platform), &mut self.guests, interrupt);
-        while let Some(link) = self.scheduler.touched.pop() {
-            self.wake(link);
-        }
         if let Some(what) = self.gpu.stuck
             && self.restart_at.is_none_or(|time| time <= now)
         {
             self.restart(platform, what);
+        }
+        while let Some(link) = self.scheduler.touched.pop() {
+            self.wake(link);
         }
         let alarm = self.alarms.first().map(|(time, _)| *time);
         let queued = self.queue.front().map(|_| now);
@@ -321,9 +321,6 @@ impl Mediator {
                 Some(dev.now().saturating_add(RESTART_NS))
             }
         };
-        while let Some(link) = self.scheduler.touched.pop() {
-            self.wake(link);
-        }
     }
 
     /// The state of the GPU.

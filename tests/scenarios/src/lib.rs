@@ -7,6 +7,7 @@
 
 mod advisories;
 mod channels;
+mod flushes;
 mod hangs;
 mod memory;
 mod operators;

@@ -121,9 +121,15 @@ impl<P: Platform> Device<'_, P> {
     pub fn flush_tlb(&mut self, directory: VramAddr) {
         self.finish();
         let bar = [layout::BAR1.directory, layout::BAR3.directory].contains(&directory);
+        self.invalidate(Some(directory), if bar { tlb::BAR_ONLY } else { 0 });
+    }
+
+    fn invalidate(&mut self, directory: Option<VramAddr>, scope: u32) {
         self.wait("TLB flush", |dev| dev.status(tlb::STATUS) & tlb::ROOM != 0);
-        self.set(tlb::DIRECTORY, (directory.0 >> 8) as u32);
-        self.set(tlb::FLUSH, tlb::TRIGGER | tlb::ALL_PAGES | if bar { tlb::BAR_ONLY } else { 0 });
+        if let Some(directory) = directory {
+            self.set(tlb::DIRECTORY, (directory.0 >> 8) as u32);
+        }
+        self.set(tlb::FLUSH, tlb::TRIGGER | tlb::ALL_PAGES | scope);
         self.wait("TLB flush", |dev| dev.status(tlb::STATUS) & tlb::DONE != 0);
     }
 }

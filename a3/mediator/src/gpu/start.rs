@@ -119,9 +119,7 @@ impl<P: Platform> Device<'_, P> {
         self.set(bus::BAR1_BLOCK, bus::PAGED | BAR1.instance.page());
         self.set(bus::BAR3_BLOCK, bus::PAGED | BAR3.instance.page());
         self.flush_apertures();
-        self.wait("TLB flush", |dev| dev.status(tlb::STATUS) & tlb::ROOM != 0);
-        self.set(tlb::FLUSH, tlb::TRIGGER | tlb::ALL_PAGES | tlb::ALL_DIRECTORIES);
-        self.wait("TLB flush", |dev| dev.status(tlb::STATUS) & tlb::DONE != 0);
+        self.invalidate(None, tlb::ALL_DIRECTORIES);
     }
 
     fn complete_tables(&mut self) {
@@ -141,6 +139,7 @@ impl<P: Platform> Device<'_, P> {
         self.bind_bars();
     }
 
+    /// The masks here are those that nouveau sets on a GF100. Not all their bits have known names.
     fn start_fifo(&mut self) {
         self.enable(pmc::FIFO, false);
         self.enable(pmc::FIFO, true);

@@ -1,11 +1,15 @@
 //! One guest: its memory, its channels and its link.
+//!
+//! `serve` gives it a turn, `requests` carries out what it asks, and `outbox` answers. A `channel`
+//! is built, is `running`, has its `ending`, and may then stay `parked`.
 
 mod channel;
-mod channels;
-mod limits;
+mod ending;
 mod outbox;
 mod parked;
+mod rate;
 mod requests;
+mod running;
 mod serve;
 
 use alloc::collections::BTreeMap;
@@ -14,9 +18,10 @@ use core::fmt;
 use gxen_protocol::{GuestOrders, GuestState, Reason, Request};
 
 use self::channel::Channel;
-use self::limits::Window;
 pub use self::outbox::Outbox;
 use self::parked::Parked;
+use self::rate::RateLimit;
+pub use self::running::Verdict;
 pub use self::serve::Served;
 use crate::memory::Memory;
 use crate::schedule::Account;
@@ -51,9 +56,9 @@ pub struct Guest {
     pub alarm: Option<u64>,
     /// Signals since its last turn.
     pub signalled: u32,
-    signals: Window,
+    signals: RateLimit,
     throttled: bool,
-    log_lines: Window,
+    log_lines: RateLimit,
     dropped_logs: u64,
     requests: u64,
     faults: u64,
@@ -80,10 +85,10 @@ impl Guest {
             connected: false,
             queued: false,
             alarm: None,
-            signals: Window::new(quota::SIGNAL_WINDOW_NS, quota::SIGNALS),
+            signals: RateLimit::new(quota::SIGNAL_WINDOW_NS, quota::SIGNALS),
             signalled: 0,
             throttled: false,
-            log_lines: Window::new(quota::LOG_WINDOW_NS, quota::LOG_LINES),
+            log_lines: RateLimit::new(quota::LOG_WINDOW_NS, quota::LOG_LINES),
             dropped_logs: 0,
             requests: 0,
             faults: 0,

@@ -97,6 +97,7 @@ impl Guest {
             Ok(channel) => drop(self.channels.insert(number, channel)),
             Err(error) => self.refuse(dev, number, error),
         }
+        self.note_finished();
     }
 
     fn read_playlist(&mut self, dev: &mut Device<'_, impl Platform>, address: u32, count: u32) {

@@ -7,7 +7,8 @@ use alloc::vec::Vec;
 
 use super::account::Place;
 use super::{Guests, Scheduler};
-use crate::gpu::{Culprit, Device};
+use crate::gpu::{Culprit, Device, RealId};
+use crate::guest::{Guest, Verdict};
 use crate::{LinkId, Platform};
 
 const MIN_INTERVAL_NS: u64 = 20_000;
@@ -30,11 +31,8 @@ pub struct Watch {
 impl Watch {
     /// Work has been given to the GPU.
     pub fn start(&mut self, now: u64) {
-        if self.due.is_none() {
-            self.charged = now;
-            self.due = Some(now.saturating_add(CALM_INTERVAL_NS.max(3 * self.cost)));
-        }
-        self.event = now;
+        self.hurry(now);
+        self.due.get_or_insert(now.saturating_add(CALM_INTERVAL_NS.max(3 * self.cost)));
     }
 
     /// Starts the intervals again from their shortest.
@@ -44,6 +42,19 @@ impl Watch {
         }
         self.event = now;
     }
+}
+
+/// What one look found of a guest on the GPU.
+struct Seen {
+    link: LinkId,
+    /// It had work there since the last look.
+    had_work: bool,
+    /// Its channels have moved on.
+    moved: bool,
+    /// It has moved on, or holds the engine.
+    used: bool,
+    /// It is leaving, and is off the engine.
+    gone: bool,
 }
 
 impl Scheduler {
@@ -118,56 +129,77 @@ impl Scheduler {
         let start = dev.now();
         let elapsed = start.saturating_sub(core::mem::replace(&mut self.watch.charged, start));
         let mut seen = Vec::new();
-        for link in &self.resident {
-            let Some(guest) = guests.get_mut(link) else { continue };
-            let running = core::mem::take(&mut guest.account.running);
-            seen.push((*link, running, guest.read_progress(dev, elapsed), false));
+        for &link in &self.resident {
+            let Some(guest) = guests.get_mut(&link) else { continue };
+            let had_work = core::mem::take(&mut guest.account.running);
+            let moved = guest.read_progress(dev, elapsed);
+            seen.push(Seen { link, had_work, moved, used: false, gone: false });
         }
         let engine = dev.on_engine();
         self.watch.cost = dev.now().saturating_sub(start).min(MAX_INTERVAL_NS);
 
-        let (mut gone, mut busy, mut leaving) = (Vec::new(), false, false);
-        for (link, _, moved, used) in &mut seen {
-            let Some(guest) = guests.get_mut(link) else { continue };
-            let poll = guest.judge(engine, *moved, elapsed);
-            *used = poll.moved || poll.on_engine;
-            guest.account.moved |= poll.moved;
-            guest.outbox.fence |= poll.finished && self.resident.len() > 1;
-            if poll.finished {
-                guest.account.idle_since = start;
-            }
-            let hung = guest.watchdog(dev);
-            if hung {
-                guest.account.strike(dev.now());
-            }
-            if hung || !guest.outbox.is_empty() {
-                self.touched.push(*link);
-            }
-            guest.account.running = guest.running();
-            busy |= guest.account.running;
-            if guest.account.place == Place::Leaving {
-                leaving = true;
-                gone.extend((hung || !poll.on_engine).then_some(*link));
+        for seen in &mut seen {
+            if let Some(guest) = guests.get_mut(&seen.link) {
+                self.conclude(dev, guest, seen, engine, elapsed);
             }
         }
+        let capped = self.charge(guests, &seen, elapsed);
+        self.plan_look(guests, capped, dev.now());
+        seen.iter().filter(|seen| seen.gone).map(|seen| seen.link).collect()
+    }
 
-        // The time goes to those that were seen to use it, or else to all that had work there.
-        let any_used = seen.iter().any(|(.., used)| *used);
-        seen.retain(|(_, running, _, used)| if any_used { *used } else { *running });
+    /// Notes which of a guest's channels have finished, and kills those that hang.
+    fn conclude(
+        &mut self,
+        dev: &mut Device<'_, impl Platform>,
+        guest: &mut Guest,
+        seen: &mut Seen,
+        engine: Option<RealId>,
+        elapsed: u64,
+    ) {
+        let Verdict { on_engine, finished } = guest.judge(engine, seen.moved, elapsed);
+        guest.account.moved |= seen.moved;
+        if finished {
+            guest.outbox.fence |= self.resident.len() > 1;
+            guest.account.idle_since = self.watch.charged;
+        }
+        let hung = guest.watchdog(dev);
+        if hung {
+            guest.account.strike(dev.now());
+        }
+        if hung || !guest.outbox.is_empty() {
+            self.touched.push(seen.link);
+        }
+        guest.account.running = guest.running();
+        seen.used = seen.moved || on_engine;
+        seen.gone = guest.account.place == Place::Leaving && (hung || !on_engine);
+    }
+
+    /// Shares the time out among those that were seen to use it, or else among all that had work.
+    /// True if any of them has a cap.
+    fn charge(&mut self, guests: &mut Guests, seen: &[Seen], elapsed: u64) -> bool {
+        let any_used = seen.iter().any(|seen| seen.used);
+        let payers = seen.iter().filter(|seen| if any_used { seen.used } else { seen.had_work });
+        let share = elapsed.checked_div(payers.clone().count() as u64).unwrap_or(0);
         let (mut capped, mut least) = (false, self.ready.first().map(|(time, _)| *time));
-        for (link, ..) in &seen {
-            let Some(guest) = guests.get_mut(link) else { continue };
-            guest.account.charge(&guest.orders, elapsed / seen.len() as u64, start);
+        for payer in payers {
+            let Some(guest) = guests.get_mut(&payer.link) else { continue };
+            guest.account.charge(&guest.orders, share, self.watch.charged);
             capped |= guest.orders.cap < 100;
             least = Some(least.unwrap_or(u128::MAX).min(guest.account.virtual_time));
         }
         self.floor = self.floor.max(least.unwrap_or(0));
+        capped
+    }
 
+    /// Decides when to look next, if anything is left to look at.
+    fn plan_look(&mut self, guests: &Guests, capped: bool, now: u64) {
+        let accounts = self.resident.iter().filter_map(|link| Some(&guests.get(link)?.account));
+        let leaving = accounts.clone().any(|account| account.place == Place::Leaving);
+        let busy = accounts.clone().any(|account| account.running);
         let contended = capped || !self.ready.is_empty() || self.resident.len() > 1;
-        let age = start.saturating_sub(self.watch.event);
+        let age = self.watch.charged.saturating_sub(self.watch.event);
         let age = if contended && !leaving { age.min(self.slice) } else { age };
-        let interval = self.interval(age, leaving);
-        self.watch.due = (busy || leaving).then(|| dev.now().saturating_add(interval));
-        gone
+        self.watch.due = (busy || leaving).then(|| now.saturating_add(self.interval(age, leaving)));
     }
 }

@@ -1,7 +1,7 @@
 //! A rate limit.
 
 /// An allowance that is renewed each period.
-pub struct Window {
+pub struct RateLimit {
     period: u64,
     allowance: u32,
     spent: u32,
@@ -9,7 +9,7 @@ pub struct Window {
     pub end: u64,
 }
 
-impl Window {
+impl RateLimit {
     pub fn new(period: u64, allowance: u32) -> Self {
         Self { period, allowance, spent: 0, end: 0 }
     }
@@ -30,7 +30,7 @@ mod tests {
 
     #[test]
     fn the_allowance_returns_with_the_next_period() {
-        let mut window = Window::new(100, 2);
-        assert_eq!([5, 6, 104, 105].map(|now| window.spend(now, 1)), [true, true, false, true]);
+        let mut limit = RateLimit::new(100, 2);
+        assert_eq!([5, 6, 104, 105].map(|now| limit.spend(now, 1)), [true, true, false, true]);
     }
 }
