@@ -32,8 +32,8 @@ pub struct Mediator {
     /// Guests that want a turn, and those that want one later.
     queue: VecDeque<LinkId>,
     alarms: BTreeSet<(u64, LinkId)>,
-    /// The accounts of the guests that were last detached, by domain. A device model must not
-    /// be able to shed its guest's debts and holds by connecting again.
+    /// The accounts of the guests that were last detached, by domain. A guest must not be able
+    /// to shed its debts and holds by connecting again, or by rebooting.
     departed: VecDeque<(u16, Account)>,
     interrupt: bool,
     gpu_resets: u64,
@@ -120,9 +120,13 @@ impl Mediator {
         slice.clear(dev);
         let mut memory = Memory::new(slice, Arena::new(arena, self.plan), &orders, &self.options);
         memory.install(dev);
-        let known = self.departed.iter().position(|(domain, _)| *domain == orders.guest);
-        let account = known.and_then(|index| self.departed.remove(index));
-        let account = account.map_or(Account::new(dev.now()), |(_, account)| account);
+        let mut take = |wanted: u16| {
+            let index = self.departed.iter().position(|(domain, _)| *domain == wanted)?;
+            self.departed.remove(index).map(|(_, account)| account)
+        };
+        let account = (take(orders.guest))
+            .or_else(|| take(orders.predecessor?).map(Account::without_counts))
+            .unwrap_or(Account::new(dev.now()));
         self.guests.insert(link, Box::new(Guest::new(link, orders, memory, account)));
         if self.gpu.stuck.is_some() {
             // Its VRAM may not have been cleared.

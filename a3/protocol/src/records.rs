@@ -81,6 +81,8 @@ record! {
         grant_count: u32 = MAX_PINNED_PAGES,
         /// A change of this number resets the virtual GPU.
         resets: u32 = 0,
+        /// Its domain before it rebooted. It takes over that one's debt and its hold for hangs.
+        predecessor: Option<u16> = None,
     }
 }
 

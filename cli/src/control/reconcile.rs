@@ -158,6 +158,7 @@ impl Host {
             }
             Fate::Restart => {
                 record.phase = Phase::Restarting;
+                record.orders.predecessor = Some(guest.id);
                 self.store.commit(&record.edits())?;
                 return self.restart(record);
             }

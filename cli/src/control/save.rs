@@ -42,7 +42,13 @@ impl Host {
         let saved = Saved {
             name: record.name.clone(),
             uuid: record.uuid,
-            orders: GuestOrders { guest: 0, slot: None, resets: 0, ..record.orders },
+            orders: GuestOrders {
+                guest: 0,
+                slot: None,
+                resets: 0,
+                predecessor: None,
+                ..record.orders
+            },
             profile: self.fingerprint(record.gpu)?,
             directory,
             config: config.file.text,

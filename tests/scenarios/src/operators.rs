@@ -118,6 +118,19 @@ fn a_hold_outlasts_the_connection() {
 }
 
 #[test]
+fn a_hold_outlasts_a_reboot() {
+    let mut rig = Rig::new();
+    let mut tenant = rig.tenant_with(ordered(|orders| orders.timeout_ms = 5));
+    let fence = tenant.submit(tenant.endless());
+    assert!(matches!(rig.wait(&mut tenant, fence, 25 * MILLISECOND), Err(Error::Killed(_))));
+    tenant.guest.destroy();
+    let held = |config| rig.machine.create_guest(config).unwrap().state().unwrap().held_ns;
+    assert_eq!(held(ordered(|_| {})), 0);
+    assert!(held(ordered(|orders| orders.predecessor = Some(tenant.guest.domain()))) > SECOND / 2);
+    rig.finish();
+}
+
+#[test]
 fn log_flood() {
     const UNBOUND_DOORBELL: u32 = 99 * PAGE as u32 + reg::GP_PUT;
     let mut rig = Rig::new();

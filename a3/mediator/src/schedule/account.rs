@@ -64,6 +64,11 @@ impl Account {
         }
     }
 
+    /// The account of a guest that has rebooted: it owes the same, and its counts start again.
+    pub fn without_counts(self) -> Self {
+        Self { gpu_time: 0, hangs: 0, ..self }
+    }
+
     /// Charges for GPU time that ended at `now`.
     pub fn charge(&mut self, orders: &GuestOrders, used: u64, now: u64) {
         self.gpu_time = self.gpu_time.saturating_add(used);

@@ -80,6 +80,7 @@ fn a_rebooted_guest_keeps_its_identity_and_its_live_settings() {
     }
     let view = bench.guest("a");
     assert_eq!((view.state, view.orders.guest, view.orders.weight), (State::Running, old + 4, 7));
+    assert_eq!(view.orders.predecessor, Some(old + 2));
     assert_eq!(bench.inventory().1.len(), keys);
     let world = bench.world();
     let new = world.named("a").unwrap();
