@@ -38,6 +38,13 @@ idle() {
     expect 'their CPU time' $used -le 3
 }
 
+# Xen lets the device model put memory behind the flush registers, so only two of them trap.
+flushes() {
+    flushing=$(gxen trace alpha --json | jq -c '[.registers[] | select(.register | test("Flush|Tlb"))] |
+        {reads: map(.reads) | add, bar: any(.register | test("Bar")), tlb: any(.writes > 100)}')
+    expect 'the traps of flushes' "$flushing" = '{"reads":0,"bar":false,"tlb":true}'
+}
+
 four() {
     create gamma 'vcpus = 2'
     create delta
@@ -46,6 +53,7 @@ four() {
     no_faults
 }
 
+check 'a flush traps only on its writes to the TLB' flushes
 check 'with idle guests, A3 and the device models use at most 1% of the CPU' idle
 check 'four guests compute at once, one with two vCPUs and two programs' four
 check 'GPU time follows the weights' by_weight
