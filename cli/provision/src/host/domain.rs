@@ -7,7 +7,8 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
-use std::{fs, thread};
+use std::time::Duration;
+use std::{env, fs, thread};
 
 use super::initramfs::LIBRARIES;
 use crate::GUEST_COMMAND;
@@ -23,6 +24,9 @@ const QUICK_BOOT: &str = "pci=noearly mitigations=off rodata=off init_on_alloc=0
     initcall_blacklist=jent_mod_init,trace_eval_init";
 /// The room below 4 GiB in which the guest's firmware places BARs.
 const MMIO_HOLE_MIB: u64 = 1024;
+/// Where `xl` is, which `PATH` lacks under cron and `su`.
+const SYSTEM_PATH: &str = ":/usr/local/sbin:/usr/sbin:/sbin";
+const XL_LIMIT: Duration = Duration::from_secs(900);
 
 /// What the domain is made from.
 pub struct Plan<'a> {
@@ -140,13 +144,19 @@ fn destroy_if_present(name: &str) -> Result<(), Error> {
 
 /// In a process group of its own, so that Ctrl-C cannot stop it half way.
 fn xl_command() -> Command {
+    let mut path = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
+    path.push(SYSTEM_PATH);
     let mut command = Command::new("xl");
-    command.process_group(0);
+    command.env("PATH", path).process_group(0);
     command
 }
 
 fn xl(command: &'static str, argument: impl AsRef<OsStr>) -> Result<(), Error> {
-    let output = xl_command().arg(command).arg(argument).stdin(Stdio::null()).output();
+    let mut xl = xl_command();
+    xl.arg(command).arg(argument).stdin(Stdio::null());
+    let (sender, ended) = mpsc::channel();
+    thread::spawn(move || sender.send(xl.output()));
+    let output = ended.recv_timeout(XL_LIMIT).unwrap_or(Err(io::ErrorKind::TimedOut.into()));
     let output = output.doing(format_args!("run `xl {command}`"))?;
     if output.status.success() {
         return Ok(());
