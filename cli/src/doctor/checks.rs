@@ -1,12 +1,17 @@
 //! What a host must have, and the fix for each thing that it lacks.
 
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
 use crate::error::Result;
 use crate::xen::pci::Card;
 
-/// The release in Debian 12. The lab runs 4.20.
-const OLDEST_XEN: (u32, u32) = (4, 17);
+/// The releases with domctl interface 0x17, through which a device model maps its guest's slices.
+/// None of them limits a domain's grant frames but by its xl file. `build/debian/control` has
+/// the same list.
+const USABLE_XEN: RangeInclusive<(u32, u32)> = (4, 19)..=(4, 21);
+/// The one release that Gxen has run on.
+const TESTED_XEN: (u32, u32) = (4, 20);
 
 /// What was found on the host.
 pub struct Facts {
@@ -88,13 +93,17 @@ pub fn judge(facts: Facts) -> Vec<Check> {
 }
 
 fn version(xen: Option<(u32, u32)>) -> Check {
-    let (major, minor) = OLDEST_XEN;
-    let fix =
-        format!("install Xen {major}.{minor} or later (apt install xen-system-amd64) and boot it");
-    let found = xen.map_or("this system does not run on Xen".into(), |(major, minor)| {
-        format!("Xen {major}.{minor}")
-    });
-    Check::new("xen", xen.is_some_and(|version| version >= OLDEST_XEN), found, fix)
+    let name = |(major, minor): (u32, u32)| format!("{major}.{minor}");
+    let [oldest, newest, tested] = [*USABLE_XEN.start(), *USABLE_XEN.end(), TESTED_XEN].map(name);
+    let usable = xen.is_some_and(|xen| USABLE_XEN.contains(&xen));
+    let found = match xen {
+        None => "this system does not run on Xen".into(),
+        Some(TESTED_XEN) => format!("Xen {tested}"),
+        Some(xen) if usable => format!("Xen {}; Gxen has run only on {tested}", name(xen)),
+        Some(xen) => format!("Xen {} lacks the domctl interface that Gxen uses", name(xen)),
+    };
+    let fix = format!("boot Xen {oldest} to {newest}, such as xen-system-amd64 of Debian 13");
+    Check::new("xen", usable, found, fix)
 }
 
 fn capabilities(info: &str) -> [Check; 4] {
@@ -180,7 +189,9 @@ mod tests {
     #[test]
     fn each_lack_fails_its_own_check_alone() {
         assert_eq!(failures(|_| ()), [""; 0]);
-        assert_eq!(failures(|facts| facts.xen = Some((4, 9))), ["xen"]);
+        for (minor, failed) in [(9, 1), (18, 1), (19, 0), (21, 0), (22, 1)] {
+            assert_eq!(failures(|facts| facts.xen = Some((4, minor))), ["xen"][..failed]);
+        }
         assert_eq!(failures(|facts| facts.pciback = false), ["pciback"]);
         assert_eq!(failures(|facts| facts.cards[0].0.device_id = 0x1080), ["gpu"]);
         assert_eq!(failures(|facts| facts.cards[0].0.driver = None), ["assignable"]);

@@ -1,7 +1,7 @@
 //! The few calls of libxenctrl for which `xl` has no command, or only a slow one.
 //!
 //! Invariant: the library matches the running Xen, because the layout of its calls changes
-//! with every release. The library hides that; the signatures here are those of Xen 4.20.
+//! with every release. The library hides that; the signatures here are the same in Xen 4.19 to 4.21.
 
 use std::ffi::{c_int, c_uint, c_ulong, c_void};
 use std::io;
