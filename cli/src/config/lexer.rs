@@ -111,7 +111,16 @@ impl<'a> Lexer<'a> {
                 }
                 [b'\\', escape, ..] => {
                     self.position += 2;
-                    value.extend(self.escape(escape)?);
+                    // In some code pages, the second byte of a character can be a backslash.
+                    value.extend(self.escape(escape).map_err(|mistake| {
+                        match str::from_utf8(&value) {
+                            Ok(_) => mistake,
+                            Err(_) => Mistake::new(
+                                "the string is not valid UTF-8",
+                                "save the file as UTF-8",
+                            ),
+                        }
+                    })?);
                 }
                 [byte, ..] => {
                     self.position += 1;

@@ -257,6 +257,11 @@ mod tests {
     }
 
     #[test]
+    fn half_a_character_of_shift_jis_is_not_taken_for_an_escape() {
+        assert!(XlFile::parse(b"name = '\x95\x5cz'").unwrap_err().advice.contains("UTF-8"));
+    }
+
+    #[test]
     fn any_text_survives_being_written_out() {
         let value = Value::List(vec![Value::Atom((1..=255).collect()), atom("\"; b = '\\")]);
         assert_eq!(XlFile::parse(&value.statement("a")).unwrap().settings["a"].value, value);
