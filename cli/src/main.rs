@@ -1,9 +1,17 @@
 //! `gxen`, the operator's tool. It runs in dom0, gives orders and is never on the data path.
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | `commands`, `doctor`, `top` | Each command's arguments and output |
+//! | `config` | A guest's xl file and its `vgpu` line |
+//! | `control` | Starting, stopping and supervising A3s and guests |
+//! | `status` | Their figures, as tables, JSON and metrics |
+//! | `saved` | The file of `gxen save` |
+//! | `xen` | Xenstore, `xl`, libxenctrl and sysfs |
 
 mod commands;
 mod config;
 mod control;
-mod demo;
 mod doctor;
 mod error;
 mod saved;
@@ -29,7 +37,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Let guests compute through A3 on a model of the GPU; needs no Xen, GPU or root
-    Demo(demo::Args),
+    Demo(commands::demo::Args),
     /// Check that this host can run Gxen, and print the fix for each failure
     Doctor(doctor::Args),
     /// Record a GPU's board profile, once for each board
@@ -75,7 +83,7 @@ enum Command {
 
 fn run(command: Command) -> Result<()> {
     match command {
-        Command::Demo(args) => demo::run(&args),
+        Command::Demo(args) => commands::demo::run(&args),
         Command::Doctor(args) => doctor::run(&args),
         Command::Provision(args) => commands::provision::run(args),
         Command::Up(args) => commands::gpu::up(&args),

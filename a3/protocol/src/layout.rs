@@ -1,6 +1,7 @@
-//! The sizes of a virtual GPU's BARs, and where each slot's slices lie in the real ones.
+//! The sizes of a virtual GPU's BARs, where each slot's slices lie in the real ones, and the
+//! memory that A3 needs.
 
-use crate::Aperture;
+use crate::{Aperture, Options};
 
 const MIB: u64 = 1 << 20;
 
@@ -8,7 +9,7 @@ const MIB: u64 = 1 << 20;
 pub const REGISTER_BYTES: u64 = 16 * MIB;
 /// The least VRAM that a guest can have. Its size is a whole number of MiB.
 pub const MIN_VRAM_BYTES: u64 = 32 * MIB;
-/// The most grants that dom0 sets aside for one guest's pinned pages.
+/// The grants that dom0 sets aside for one guest's pinned pages, unless A3's quota is larger.
 pub const MAX_PINNED_PAGES: u32 = 131_072;
 /// The highest weight.
 pub const MAX_WEIGHT: u32 = 10_000;
@@ -17,6 +18,24 @@ pub const MAX_WEIGHT: u32 = 10_000;
 pub const A3_BASE_BYTES: u64 = 6 * MIB;
 /// Memory that A3 needs for each guest, when that guest is at all its default quotas.
 pub const A3_GUEST_BYTES: u64 = 6 * MIB + MIB / 2;
+/// The most memory that an A3 domain can use: the runtime maps no more.
+pub const A3_MAX_BYTES: u64 = 512 * MIB;
+
+/// Memory that A3 needs for each guest, when that guest is at all its quotas. Each part has a
+/// tenth or more to spare, for gaps in the heap.
+pub fn a3_guest_bytes(options: &Options) -> u64 {
+    const CHANNELS_AND_SPACES: u64 = 384 << 10;
+    const PER_PIN: u64 = 53;
+    const PER_TABLE_PAGE: u64 = 4608;
+    // The lists of pins grow by doubling.
+    let pins = u64::from(options.pinned_pages).next_power_of_two();
+    CHANNELS_AND_SPACES + pins * PER_PIN + u64::from(options.table_pages) * PER_TABLE_PAGE
+}
+
+/// Memory of an A3 domain with these options.
+pub fn a3_bytes(options: &Options) -> u64 {
+    a3_guest_bytes(options).saturating_mul(options.guests.into()).saturating_add(A3_BASE_BYTES)
+}
 
 impl Aperture {
     /// The size of this aperture, as a guest sees it.
@@ -53,6 +72,11 @@ pub const fn slice_offset(slot: u32, aperture: Aperture) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_default_quotas_cost_the_default_share() {
+        assert_eq!(a3_guest_bytes(&Options::default()), A3_GUEST_BYTES);
+    }
 
     #[test]
     fn a_quadro_6000_has_seven_slots_that_fit_its_bars() {

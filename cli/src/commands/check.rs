@@ -7,7 +7,8 @@ use serde_json::json;
 use crate::config::GuestConfig;
 use crate::config::units::{show_size, show_timeout};
 use crate::error::Result;
-use crate::text::{self, printable};
+use crate::status::table;
+use crate::text;
 
 /// Arguments of `gxen check`.
 #[derive(clap::Args)]
@@ -39,7 +40,7 @@ pub fn run(args: &Args) -> Result<()> {
         }));
     }
     let rows = [
-        ("name", name.map_or("-".into(), printable)),
+        ("name", name.unwrap_or("-").into()),
         ("vram", show_size(vgpu.vram_bytes)),
         ("weight", vgpu.weight.to_string()),
         ("cap", format!("{}%", vgpu.cap)),
@@ -47,5 +48,5 @@ pub fn run(args: &Args) -> Result<()> {
         ("aperture", vgpu.aperture.name().into()),
         ("gpu", vgpu.gpu.map_or("any".into(), |gpu| gpu.to_string())),
     ];
-    text::print(rows.map(|(key, value)| format!("{key:<9} {value}\n")).concat())
+    text::print(table::pairs(&rows))
 }

@@ -1,19 +1,29 @@
 //! `gxen up` and `gxen down`.
 
+use std::ops::RangeInclusive;
+
 use gxen_protocol::{Field, Options, Policy};
 
 use crate::config::bdf::Bdf;
-use crate::config::units::show_size;
-use crate::control::{Depth, Host, Places, a3_file, supervisor};
+use crate::config::units::{self, Amount, MIB, PAGE_BYTES, show_pages, show_size};
+use crate::control::{Depth, Host, MIN_PINNED_PAGES, Places, Wishes, a3_file, supervisor};
 use crate::error::{Error, Kind, Result};
 use crate::text;
 use crate::xen::pci;
 
 /// A GPU has 128 channels, and A3 keeps one.
 const MAX_GUESTS: i64 = 127;
+const PAGES_PER_MIB: u32 = (MIB / PAGE_BYTES) as u32;
+/// A guest's shadow tables have room for 4 GiB in small pages, with its VRAM beside them.
+const PINNED_PAGES: RangeInclusive<u32> = MIN_PINNED_PAGES..=4096 * PAGES_PER_MIB;
+/// The upper end is all of a guest's shadow tables.
+const TABLE_PAGES: RangeInclusive<u32> = PAGES_PER_MIB..=16 * PAGES_PER_MIB;
+const SLICE_US: RangeInclusive<u32> = 100..=1_000_000;
+const PATIENCE_US: RangeInclusive<u32> = 0..=100_000;
 
 /// Arguments of `gxen up`.
 #[derive(clap::Args)]
+#[command(after_help = "A new A3 keeps the options of the last one, unless they are given again.")]
 pub struct Up {
     /// The GPU's PCI address [default: every GPU that has a profile]
     #[arg(value_name = "BDF")]
@@ -24,9 +34,34 @@ pub struct Up {
     /// How guests share the GPU: fair or shared [default: fair]
     #[arg(long, value_parser = policy)]
     policy: Option<Policy>,
+    /// The most RAM that one guest can have mapped for the GPU [default: 256M]
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| pages(text, PINNED_PAGES))]
+    mapped_ram: Option<u32>,
+    /// The most page tables that one guest can have in use [default: 2M, and 2M for each GiB of mapped RAM]
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| pages(text, TABLE_PAGES))]
+    page_tables: Option<u32>,
+    /// How long a guest keeps the GPU while another waits [default: 4ms]
+    #[arg(long, value_name = "TIME", value_parser = |text: &str| microseconds(text, SLICE_US))]
+    slice: Option<u32>,
+    /// How long the GPU waits for more work from a guest that is owed time [default: 500us]
+    #[arg(long, value_name = "TIME", value_parser = |text: &str| microseconds(text, PATIENCE_US))]
+    patience: Option<u32>,
     /// Start nothing; print the xl file with which `xl create` starts A3
     #[arg(long)]
     print: bool,
+}
+
+impl Up {
+    fn wishes(&self) -> Wishes {
+        Wishes {
+            guests: self.guests,
+            policy: self.policy,
+            slice_us: self.slice,
+            patience_us: self.patience,
+            pinned_pages: self.mapped_ram,
+            table_pages: self.page_tables,
+        }
+    }
 }
 
 /// Arguments of `gxen down`.
@@ -38,11 +73,33 @@ pub struct Down {
     /// Stop even if guests are attached; they lose the GPU until the next `gxen up`
     #[arg(long, short)]
     force: bool,
+    /// First shut the guests down, and give them five minutes for it
+    #[arg(long)]
+    shutdown: bool,
 }
 
 /// Reads the name of a policy.
 pub fn policy(word: &str) -> std::result::Result<Policy, &'static str> {
     Policy::parse(&word.trim().to_lowercase()).ok_or("the policies are fair and shared")
+}
+
+/// How many whole `unit`s an amount is, if that is within `range`.
+fn count(amount: Option<Amount>, unit: u64, range: &RangeInclusive<u32>) -> Option<u32> {
+    let amount = amount.filter(|amount| amount.exact && amount.whole.is_multiple_of(unit))?;
+    u32::try_from(amount.whole / unit).ok().filter(|count| range.contains(count))
+}
+
+fn pages(text: &str, range: RangeInclusive<u32>) -> std::result::Result<u32, String> {
+    count(units::bytes(text.trim()), PAGE_BYTES, &range).ok_or_else(|| {
+        let (least, most) = (show_pages(*range.start()), show_pages(*range.end()));
+        format!("give a size from {least} to {most}, in whole pages; a bare number counts MiB")
+    })
+}
+
+fn microseconds(text: &str, range: RangeInclusive<u32>) -> std::result::Result<u32, String> {
+    count(units::microseconds(text.trim()), 1, &range).ok_or_else(|| {
+        format!("give a time with its unit, from {}us to {}ms", range.start(), range.end() / 1000)
+    })
 }
 
 /// Starts the A3s, or prints the file of one.
@@ -74,12 +131,14 @@ pub fn up(args: &Up) -> Result<()> {
 fn start(host: &mut Host, gpu: Bdf, args: &Up) -> Result<()> {
     host.places.board(gpu)?;
     text::note(format_args!("starting A3 for {gpu}"));
-    let verb = if host.up(gpu, args.guests, args.policy)? { "is" } else { "was already" };
+    let verb = if host.up(gpu, args.wishes())? { "is" } else { "was already" };
     for view in host.survey(Depth::Gpus)?.gpus.iter().filter(|view| view.address == gpu.to_string())
     {
         let room = view.status.as_ref().map_or(view.state().into(), |status| {
             let guests = status.max_guests.saturating_sub(status.guests);
-            format!("{} free, room for {guests} guests", show_size(status.free_vram_bytes))
+            let (vram, ram) =
+                (show_size(status.free_vram_bytes), show_pages(view.options.pinned_pages));
+            format!("{vram} free, room for {guests} guests with {ram} of mapped RAM each")
         });
         text::note(format_args!("{} {verb} up as domain {}: {room}", view.name, view.domid));
     }
@@ -92,23 +151,44 @@ fn print_file(places: &Places, gpus: &[Bdf], args: &Up) -> Result<()> {
         return Err(Error::new(Kind::Invalid, "each GPU has an xl file of its own", advice));
     };
     places.board(gpu)?;
-    let defaults = Options::default();
-    let (guests, policy) =
-        (args.guests.unwrap_or(defaults.guests), args.policy.unwrap_or(defaults.policy));
-    text::print(String::from_utf8_lossy(&a3_file(
-        places,
-        gpu,
-        &Options { guests, policy, ..defaults },
-    )?))
+    let options = args.wishes().fitted(Options::default())?;
+    text::print(String::from_utf8_lossy(&a3_file(places, gpu, &options)?))
 }
 
 /// Stops the A3s.
 pub fn down(args: &Down) -> Result<()> {
-    let stopped = Host::connect()?.down(args.gpu, args.force)?;
+    let mut host = Host::connect()?;
+    if args.shutdown {
+        host.shut_down_guests(args.gpu)?;
+    }
+    let stopped = host.down(args.gpu, args.force)?;
     if stopped.is_empty() {
         let which = args.gpu.map(|gpu| format!(" for {gpu}")).unwrap_or_default();
         text::note(format_args!("no A3 was running{which}"));
     }
     stopped.iter().for_each(|gpu| text::note(format_args!("stopped A3 for {gpu}")));
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_and_times_are_taken_as_typed_or_refused() {
+        for text in ["1G", "1024", " 1 GiB ", "1048576k"] {
+            assert_eq!(pages(text, PINNED_PAGES), Ok(1 << 18), "{text}");
+        }
+        assert_eq!(pages("2.5M", TABLE_PAGES), Ok(Options::default().table_pages));
+        for text in ["", "31M", "4.5G", "65536", "100.001M", "1,5G"] {
+            assert!(pages(text, PINNED_PAGES).unwrap_err().contains("32 MiB to 4096"), "{text}");
+        }
+        for text in ["2.5ms", "2500us", "2500 µs", "0.0025S"] {
+            assert_eq!(microseconds(text, SLICE_US), Ok(2500), "{text}");
+        }
+        assert_eq!(microseconds("0", PATIENCE_US), Ok(0));
+        for text in ["4000", "0", "2s", "100.5us"] {
+            assert!(microseconds(text, SLICE_US).unwrap_err().contains("its unit"), "{text}");
+        }
+    }
 }

@@ -36,7 +36,11 @@ pub fn page(cli: Command) -> Result<()> {
             commands.control(if index == 0 { "TP" } else { "TQ" }, []).text([bold(form.trim())]);
         }
         let about = command.get_about().unwrap_or_default().to_string();
-        commands.text([roman(about + ".")]).control("RS", []);
+        commands.text([roman(about + ".")]);
+        if let Some(more) = command.get_after_help() {
+            commands.text([roman(more.to_string())]);
+        }
+        commands.control("RS", []);
         for argument in command.get_arguments().filter(|argument| argument.get_id() != "help") {
             let help = argument.get_help().unwrap_or_default().to_string();
             commands.control("TP", []).text([bold(synopsis(argument))]).text([roman(help)]);

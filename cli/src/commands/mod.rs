@@ -1,6 +1,7 @@
 //! The subcommands: their arguments and their output.
 
 pub mod check;
+pub mod demo;
 pub mod gpu;
 pub mod guest;
 pub mod manual;

@@ -2,6 +2,8 @@
 
 /// Bytes in a mebibyte.
 pub const MIB: u64 = 1 << 20;
+/// Bytes in a page.
+pub const PAGE_BYTES: u64 = 4096;
 
 /// More digits than any setting needs, and few enough that no product overflows.
 const MAX_DIGITS: usize = 24;
@@ -49,6 +51,22 @@ pub fn milliseconds(text: &str) -> Option<Amount> {
         "h" | "hour" | "hours" => Some(3_600_000),
         _ => None,
     })
+}
+
+/// A time in microseconds. Only zero may go without its unit.
+pub fn microseconds(text: &str) -> Option<Amount> {
+    amount(text, |unit| match unit {
+        "us" | "µs" | "μs" => Some(1),
+        "ms" => Some(1000),
+        "s" => Some(1_000_000),
+        "" if text == "0" => Some(1),
+        _ => None,
+    })
+}
+
+/// The size of so many pages, exactly.
+pub fn show_pages(pages: u32) -> String {
+    format!("{} MiB", (u64::from(pages) * PAGE_BYTES) as f64 / MIB as f64)
 }
 
 /// A size for people, rounded down.

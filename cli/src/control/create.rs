@@ -11,9 +11,9 @@ use gxen_protocol::{DeviceOrders, GpuStatus, GuestOrders, keys};
 use super::gpu::Gpu;
 use super::link::{Link, orders_directory};
 use super::record::{Phase, Record};
-use super::{Host, Image, STUB_SETTINGS, key_of};
+use super::{Host, Image, STUB_SETTINGS, key_of, sizing};
 use crate::config::GuestConfig;
-use crate::config::units::show_size;
+use crate::config::units::{PAGE_BYTES, show_size};
 use crate::config::vgpu::{Aperture, Vgpu};
 use crate::config::xl::{Value, statement};
 use crate::error::{Error, Kind, Result};
@@ -23,7 +23,6 @@ use crate::xen::{Blueprint, DomId, Edit, Uuid};
 
 const MODEL_MEMORY_MIB: u32 = 8;
 const GRANTS_PER_FRAME: u32 = 512;
-const PAGE_BYTES: u64 = 4096;
 
 /// What a guest's domain is made from.
 #[derive(Clone, Copy)]
@@ -154,44 +153,18 @@ impl Host {
         started
     }
 
-    fn build(
-        &mut self,
-        record: &mut Record,
-        a3: DomId,
-        Beginning { config, directory, saved }: Beginning<'_>,
-    ) -> Result<DomId> {
-        let GuestOrders { grant_base, grant_count, .. } = record.orders;
-        let text = [
-            config.file.text.clone(),
-            statement("name", &record.name),
-            statement("uuid", record.uuid),
-            // The device model writes version 1 entries into the guest's grant table.
-            statement("max_grant_version", 1),
-            statement("max_grant_frames", (grant_base + grant_count).div_ceil(GRANTS_PER_FRAME)),
-        ];
-        let blueprint = Blueprint { text: &text.concat(), origin: &config.origin, directory };
-        match saved {
-            None => self.xen.create(&blueprint)?,
-            Some(file) => self.xen.restore(&file.image, directory)?,
-        }
-        let guest = self.created(record.uuid)?;
+    /// Makes the guest's domain and its device model, and joins them to A3. The guest stays paused.
+    fn build(&mut self, record: &mut Record, a3: DomId, beginning: Beginning<'_>) -> Result<DomId> {
+        let guest = match beginning.saved {
+            None => self.create_guest(record, beginning)?,
+            Some(file) => {
+                self.xen.restore(&file.image, beginning.directory)?;
+                self.created(record.uuid)?
+            }
+        };
         let model = self.create_model(record, guest)?;
         (record.orders.guest, record.model) = (guest, Some(model));
-
-        self.xen.set_target(model, guest)?;
-        let mut orders = DeviceOrders { guest, grant_base, grant_count, bar1: None, bar3: None };
-        if let Some(slot) = record.orders.slot {
-            let bar1 = self.xen.bar_address(record.gpu, 1)?
-                + slice_offset(slot, gxen_protocol::Aperture::Bar1);
-            let bar3 = self.xen.bar_address(record.gpu, 3)?
-                + slice_offset(slot, gxen_protocol::Aperture::Bar3);
-            for (start, bytes) in [(bar1, SLOT_BAR1_BYTES), (bar3, SLOT_BAR3_BYTES)] {
-                let frames = start / PAGE_BYTES..(start + bytes) / PAGE_BYTES;
-                self.xen.permit_iomem(model, frames.clone())?;
-                self.xen.permit_iomem(guest, frames)?;
-            }
-            (orders.bar1, orders.bar3) = (Some(bar1), Some(bar3));
-        }
+        let orders = self.empower(record, model)?;
 
         let link = Link { a3, model };
         let mut edits = record.edits();
@@ -201,10 +174,43 @@ impl Host {
         self.store.commit(&edits)?;
         self.xen.start_stub(model)?;
         self.await_connection(link)?;
-        if let Some(file) = saved {
+        if let Some(file) = beginning.saved {
             self.import(link, &file.saved.state)?;
         }
         Ok(guest)
+    }
+
+    /// Makes a domain to boot, whose grant table has room for all that its A3 lets it map.
+    fn create_guest(&mut self, record: &mut Record, beginning: Beginning<'_>) -> Result<DomId> {
+        let Beginning { config, directory, .. } = beginning;
+        record.orders.grant_count = sizing::grant_count(&self.options_of(record.gpu)?);
+        let GuestOrders { grant_base, grant_count, .. } = record.orders;
+        let text = [
+            config.file.text.clone(),
+            statement("name", &record.name),
+            statement("uuid", record.uuid),
+            // The device model writes version 1 entries into the guest's grant table.
+            statement("max_grant_version", 1),
+            statement("max_grant_frames", (grant_base + grant_count).div_ceil(GRANTS_PER_FRAME)),
+        ];
+        self.xen.create(&Blueprint { text: &text.concat(), origin: &config.origin, directory })?;
+        self.created(record.uuid)
+    }
+
+    /// Gives the device model power over its guest, and both of them the guest's slices.
+    fn empower(&mut self, record: &Record, model: DomId) -> Result<DeviceOrders> {
+        let GuestOrders { guest, grant_base, grant_count, slot, .. } = record.orders;
+        self.xen.set_target(model, guest)?;
+        let mut permit = |bar, aperture, bytes| {
+            let Some(slot) = slot else { return Ok(None) };
+            let start = self.xen.bar_address(record.gpu, bar)? + slice_offset(slot, aperture);
+            let frames = start / PAGE_BYTES..(start + bytes) / PAGE_BYTES;
+            self.xen.permit_iomem(model, frames.clone())?;
+            self.xen.permit_iomem(guest, frames).map(|()| Some(start))
+        };
+        let bar1 = permit(1, gxen_protocol::Aperture::Bar1, SLOT_BAR1_BYTES)?;
+        let bar3 = permit(3, gxen_protocol::Aperture::Bar3, SLOT_BAR3_BYTES)?;
+        Ok(DeviceOrders { guest, grant_base, grant_count, bar1, bar3 })
     }
 
     fn create_model(&mut self, record: &Record, guest: DomId) -> Result<DomId> {
@@ -274,7 +280,7 @@ fn has_room(gpu: Gpu, status: &GpuStatus, vgpu: &Vgpu) -> Result<()> {
     } else if status.guests >= status.max_guests {
         let what =
             format!("A3 for {} is sized for {} guests, and has them", gpu.bdf, status.max_guests);
-        (what, "shut a guest down, or restart A3 with `gxen up --guests N`")
+        (what, "shut a guest down, or run `gxen down --force` and `gxen up --guests N`")
     } else {
         return Ok(());
     };

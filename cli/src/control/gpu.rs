@@ -3,20 +3,20 @@
 //! An A3 is known by its UUID, which holds its GPU's address. So one that plain `xl` started
 //! from the file of `gxen up --print` is as good as one that `gxen up` started.
 
+use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use gxen_protocol::layout::{A3_BASE_BYTES, A3_GUEST_BYTES, MAX_PINNED_PAGES};
-use gxen_protocol::{Options, Policy, keys};
+use gxen_protocol::{GuestOrders, Options, keys};
 
 use super::link::{backends, orders_directory};
-use super::record::GUESTS;
+use super::record::{GUESTS, Record};
+use super::sizing::{self, Wishes};
 use super::{Host, Image, Places, STUB_SETTINGS, journal, key_of};
 use crate::config::bdf::Bdf;
-use crate::config::units::MIB;
 use crate::config::xl::{Value, statement};
 use crate::error::{Error, Kind, Result};
-use crate::text::printable;
+use crate::text::{self, printable};
 use crate::xen::{Blueprint, DomId, Domain, Edit, Uuid};
 
 /// The directory of the A3s that `gxen up` started, and that the supervisor looks after.
@@ -24,10 +24,11 @@ pub const GPUS: &str = "/gxen/gpus";
 /// "gxen-a3", then room for the GPU's address in the last four bytes.
 const A3_UUID: u128 = 0x6778_656e_00a3_8000_8000_0000_0000_0000;
 const A3_NAME: &str = Image::A3.name;
-const MAPS_PER_MAPTRACK_FRAME: u32 = 256;
 /// Replaying a profile is quick on a real board, and takes minutes under an emulator.
 const START_LIMIT: Duration = Duration::from_secs(600);
 const STOP_LIMIT: Duration = Duration::from_secs(10);
+/// As long as `xendomains` gives a guest to shut down.
+const SHUTDOWN_LIMIT: Duration = Duration::from_secs(300);
 
 /// A GPU that has an A3 domain.
 #[derive(Clone, Copy, Debug)]
@@ -61,9 +62,6 @@ pub fn gpu_record(gpu: Bdf) -> String {
 /// The xl file of a GPU's A3. The first GPU's is called `gxen-a3`; the others add their address.
 pub fn a3_file(places: &Places, gpu: Bdf, options: &Options) -> Result<Vec<u8>> {
     let first = places.provisioned().first() == Some(&gpu);
-    let memory = (A3_BASE_BYTES + u64::from(options.guests) * A3_GUEST_BYTES).div_ceil(MIB);
-    // One more frame for each guest covers its ring.
-    let maptrack_frames = options.guests * (MAX_PINNED_PAGES / MAPS_PER_MAPTRACK_FRAME + 1);
     let device = Value::Atom(format!("{gpu},seize=1").into());
     Ok([
         format!("# A3 for the GPU at {gpu}. gxen knows it by its uuid.\n").into_bytes(),
@@ -74,7 +72,7 @@ pub fn a3_file(places: &Places, gpu: Bdf, options: &Options) -> Result<Vec<u8>> 
         statement("ramdisk", places.profile(gpu).display()),
         statement("cmdline", options),
         Value::List(vec![device]).statement("pci"),
-        format!("memory = {memory}\nmax_maptrack_frames = {maptrack_frames}\n").into_bytes(),
+        sizing::domain_settings(options).into_bytes(),
     ]
     .concat())
 }
@@ -150,38 +148,43 @@ impl Host {
         Err(Error::failed(format!("A3 for {} did not start: {why}", gpu.bdf), advice))
     }
 
-    /// Starts a GPU's A3 and gives it the guests of its predecessor. Returns whether it had to.
-    pub fn up(&mut self, gpu: Bdf, guests: Option<u32>, policy: Option<Policy>) -> Result<bool> {
+    /// The command line of an A3 domain, from libxl's own note of it, whoever started the domain.
+    pub(super) fn options_of(&mut self, gpu: Bdf) -> Result<Options> {
+        Ok(self.value(&format!("/vm/{}/image/cmdline", a3_uuid(gpu)))?.unwrap_or_default())
+    }
+
+    /// Starts a GPU's A3 and gives it the guests of its predecessor, and the options too where
+    /// `wishes` are silent. Returns whether it had to.
+    pub fn up(&mut self, gpu: Bdf, wishes: Wishes) -> Result<bool> {
         let lock = self.begin()?;
         if let Some(a3) = self.a3(gpu)? {
             self.await_ready(Gpu { bdf: gpu, a3 })?;
-            self.agree(Gpu { bdf: gpu, a3 }, guests, policy)?;
+            self.agree(Gpu { bdf: gpu, a3 }, wishes)?;
             self.reconcile(&lock)?;
             return Ok(false);
         }
         let waiting = self.records()?.iter().filter(|record| record.gpu == gpu).count() as u32;
-        let defaults = Options::default();
-        let guests = guests.unwrap_or(defaults.guests.max(waiting));
-        if guests < waiting {
+        if wishes.guests.is_some_and(|guests| guests < waiting) {
             let what = format!("{waiting} guests are waiting for {gpu}");
             return Err(Error::new(Kind::NoRoom, what, format!("give --guests {waiting} or more")));
         }
-        self.start_a3(
-            gpu,
-            &Options { guests, policy: policy.unwrap_or(defaults.policy), ..defaults },
-        )?;
+        let last = fs::read_to_string(self.places.last_options(gpu)).ok();
+        let last: Options = last.and_then(|text| text.parse().ok()).unwrap_or_default();
+        let options = wishes.fitted(Options { guests: last.guests.max(waiting), ..last })?;
+        self.start_a3(gpu, &options)?;
         self.reconcile(&lock)?;
         Ok(true)
     }
 
     /// Gives a running A3 the options of a repeated `gxen up`, or says why it cannot take them.
-    fn agree(&mut self, gpu: Gpu, guests: Option<u32>, policy: Option<Policy>) -> Result<()> {
-        let most = self.gpu_status(gpu)?.max_guests;
-        if guests.is_some_and(|guests| guests != most) {
-            let what = format!("A3 for {} is already running, sized for {most} guests", gpu.bdf);
-            return Err(Error::new(Kind::Conflict, what, "run `gxen down` first"));
+    fn agree(&mut self, gpu: Gpu, wishes: Wishes) -> Result<()> {
+        let running = self.options_of(gpu.bdf)?;
+        if (Wishes { policy: None, ..wishes }).over(running) != running {
+            let what = format!("A3 for {} is already running, with other options", gpu.bdf);
+            let advice = "run `gxen down` first; only the policy can change while it runs";
+            return Err(Error::new(Kind::Conflict, what, advice));
         }
-        policy.map_or(Ok(()), |policy| self.order_policy(gpu, policy))
+        wishes.policy.map_or(Ok(()), |policy| self.order_policy(gpu, policy))
     }
 
     /// Creates an A3 and waits for it. If it fails, nothing is left.
@@ -213,10 +216,36 @@ impl Host {
         self.store.commit(&[Edit::set(&gpu_record(bdf), "ready-since", journal::now())])
     }
 
-    /// Destroys a GPU's A3 and forgets it.
+    /// Destroys a GPU's A3 and forgets it, all but the options if it was ever ready with them.
     pub(super) fn remove_a3(&mut self, gpu: Bdf) -> Result<()> {
+        let record = gpu_record(gpu);
+        if self.store.read(&format!("{record}/ready-since"))?.is_some()
+            && let Some(options) = self.store.read(&format!("{record}/options"))?
+        {
+            let path = self.places.last_options(gpu);
+            if let Err(error) = fs::write(&path, options) {
+                text::note(format_args!("{}", Error::file("write", &path, &error).what));
+            }
+        }
         self.destroy(a3_uuid(gpu))?;
-        self.store.commit(&[Edit::Remove(gpu_record(gpu))])
+        self.store.commit(&[Edit::Remove(record)])
+    }
+
+    /// Asks the guests of the named GPU, or of all, to shut down, and waits a while for that.
+    pub fn shut_down_guests(&mut self, named: Option<Bdf>) -> Result<()> {
+        let mut asked = Vec::new();
+        for Record { name, gpu, orders: GuestOrders { guest, .. }, .. } in self.records()? {
+            if named.is_none_or(|named| named == gpu) && guest != 0 && self.is_alive(guest)? {
+                text::note(format_args!("shutting down {}", printable(&name)));
+                match self.xen.shut_down(guest) {
+                    Ok(()) => asked.push(guest),
+                    Err(error) => text::note(format_args!("{}", error.what)),
+                }
+            }
+        }
+        let is_asked = |domain: &Domain| domain.is_alive() && asked.contains(&domain.id);
+        let all_gone = |host: &mut Self| Ok((!host.domains()?.iter().any(is_asked)).then_some(()));
+        self.wait_for(&[], SHUTDOWN_LIMIT, all_gone).map(drop)
     }
 
     /// Stops the named GPU's A3, or all of them, and returns their addresses.
@@ -232,7 +261,7 @@ impl Host {
             }
             if !names.is_empty() {
                 let what = format!("{} is in use by {}", gpu.bdf, names.join(", "));
-                let advice = "shut them down, or take the GPU from them with `gxen down --force`";
+                let advice = "add --shutdown to shut them down, or --force to take the GPU away";
                 return Err(Error::new(Kind::Conflict, what, advice));
             }
         }

@@ -3,18 +3,23 @@
 //! Invariant: all state is in Xen and xenstore, and is written before the step that it
 //! describes. Whoever changes it holds [`Host::lock`]. So a process may be killed at any
 //! moment, and the next [`Host::reconcile`] finishes or undoes its work.
+//!
+//! | Part | Modules |
+//! |---|---|
+//! | The operator's orders | `gpu` with `sizing`, `create`, `adjust`, `save` with `transfer` |
+//! | What follows unasked | `supervisor`, `reconcile`, `journal` |
+//! | The state that both act on | `record`, `link`, `places`; `survey` reads it all |
 
 mod adjust;
 mod create;
 mod gpu;
 mod journal;
 mod link;
-#[cfg(test)]
-mod mock;
 mod places;
 mod reconcile;
 mod record;
 mod save;
+mod sizing;
 pub mod supervisor;
 mod survey;
 #[cfg(test)]
@@ -23,18 +28,25 @@ mod transfer;
 
 use std::fs::File;
 use std::str::FromStr;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
 use std::time::{Duration, Instant};
 
 pub use gpu::a3_file;
 pub use journal::now;
 pub use places::{Image, Places};
+pub use sizing::{MIN_PINNED_PAGES, Wishes};
 pub use survey::Depth;
 
 use crate::error::{Error, Result};
+use crate::text;
 use crate::xen::{DomId, Domain, Life, Socket, Store, Toolstack, Uuid, Xl};
 
 /// Fires when any domain shuts down or is destroyed.
 const DOMAIN_ENDED: &str = "@releaseDomain";
+
+/// A longer wait for the lock is explained to the operator.
+const SILENT_WAIT: Duration = Duration::from_secs(5);
 
 /// In the xl files of A3 and the device models. They read the clock often, so it must not trap.
 const STUB_SETTINGS: &str = "type = \"pv\"\nvcpus = 1\ntsc_mode = \"native\"\n";
@@ -75,7 +87,14 @@ impl Host {
     /// Takes the lock and brings the host up to date. What cannot be mended is left to the
     /// supervisor, so that one stuck guest does not stop work on the others.
     fn begin(&mut self) -> Result<Lock> {
+        let (waiting, ended) = mpsc::channel::<()>();
+        thread::spawn(move || {
+            if ended.recv_timeout(SILENT_WAIT) == Err(RecvTimeoutError::Timeout) {
+                text::note(format_args!("waiting for another gxen; `gxen list` shows its work"));
+            }
+        });
         let lock = self.lock()?;
+        drop(waiting);
         self.reconcile(&lock)?;
         Ok(lock)
     }

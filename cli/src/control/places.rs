@@ -66,6 +66,11 @@ impl Places {
         self.state.join(format!("{gpu}{PROFILE_SUFFIX}"))
     }
 
+    /// Where the options of a GPU's last A3 wait for the next.
+    pub fn last_options(&self, gpu: Bdf) -> PathBuf {
+        self.run.join(format!("{gpu}.options"))
+    }
+
     /// The board that a GPU's profile describes, if the profile is there and whole.
     pub fn board(&self, gpu: Bdf) -> Result<Board> {
         self.with_profile(gpu, |profile| profile.board())

@@ -21,6 +21,8 @@ const PID_FILE: &str = "supervisor.pid";
 const UNIT: &str = "/usr/lib/systemd/system/gxen-supervisor.service";
 const LOG: &str = "/var/log/gxen-supervisor.log";
 const SYSTEMCTL_LIMIT: Duration = Duration::from_secs(60);
+/// Another `gxen` holds the claim for a moment, to see whether it is free.
+const PROBE_TIME: Duration = Duration::from_millis(500);
 const RETRY_AFTER: Duration = Duration::from_secs(15);
 
 /// The right to be the supervisor, unless another process has it.
@@ -68,7 +70,12 @@ impl Host {
     /// Supervises until xenstore goes away.
     pub fn supervise(&mut self) -> Result<Infallible> {
         let path = self.places.run.join(PID_FILE);
-        let Some(mut pid_file) = claim(&self.places)? else {
+        let mut claimed = claim(&self.places)?;
+        if claimed.is_none() {
+            std::thread::sleep(PROBE_TIME);
+            claimed = claim(&self.places)?;
+        }
+        let Some(mut pid_file) = claimed else {
             let pid = fs::read_to_string(&path).unwrap_or_default();
             let what = format!("a supervisor is already running, as process {}", pid.trim());
             return Err(Error::new(

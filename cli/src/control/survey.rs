@@ -119,7 +119,8 @@ impl Host {
             Readiness::Failed(why) => Err(format!("failed: {why}")),
         };
         let name = self.text(&key_of(gpu.a3.id, "name"))?.unwrap_or_default();
-        Ok(GpuView { address: gpu.bdf.to_string(), name, domid: gpu.a3.id, status })
+        let options = self.options_of(gpu.bdf)?;
+        Ok(GpuView { address: gpu.bdf.to_string(), name, domid: gpu.a3.id, options, status })
     }
 
     fn guest_view(

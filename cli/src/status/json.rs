@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{Event, GpuView, GuestView, Snapshot};
+use crate::config::units::PAGE_BYTES;
 
 /// The whole host.
 pub fn snapshot(snapshot: &Snapshot) -> Value {
@@ -27,6 +28,10 @@ fn gpu(gpu: &GpuView) -> Value {
         "free_vram_bytes": status.map(|status| status.free_vram_bytes),
         "grant_maps": status.map(|status| status.grant_maps),
         "max_guests": status.map(|status| status.max_guests),
+        "mapped_ram_bytes": u64::from(gpu.options.pinned_pages) * PAGE_BYTES,
+        "page_table_bytes": u64::from(gpu.options.table_pages) * PAGE_BYTES,
+        "slice_us": gpu.options.slice_us,
+        "patience_us": gpu.options.patience_us,
         "slots": status.map(|status| status.slots),
         "engine_resets": status.map(|status| status.engine_resets),
         "gpu_resets": status.map(|status| status.gpu_resets),

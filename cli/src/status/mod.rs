@@ -4,7 +4,7 @@ pub mod json;
 pub mod metrics;
 pub mod table;
 
-use gxen_protocol::{DeviceStatus, GpuStatus, GuestOrders, GuestState};
+use gxen_protocol::{DeviceStatus, GpuStatus, GuestOrders, GuestState, Options};
 
 use crate::xen::DomId;
 
@@ -35,6 +35,8 @@ pub struct GpuView {
     pub name: String,
     /// Its number.
     pub domid: DomId,
+    /// What A3 was started with.
+    pub options: Options,
     /// A3's figures, or why there are none.
     pub status: Result<GpuStatus, String>,
 }

@@ -42,7 +42,13 @@ impl Demo {
         self.0.run_for(STEP_NS).map_err(failed)?;
         let Fleet { machine, members } = &self.0;
         let status = machine.status().ok_or("not running".into());
-        let gpu = GpuView { address: ADDRESS.into(), name: "gxen-a3".into(), domid: 1, status };
+        let gpu = GpuView {
+            address: ADDRESS.into(),
+            name: "gxen-a3".into(),
+            domid: 1,
+            options: Default::default(),
+            status,
+        };
         let guests = members.iter().zip(GUESTS).filter_map(|(member, (name, ..))| {
             let mut view = GuestView::new(name.into(), ADDRESS.into(), member.guest.orders()?);
             (view.report, view.device) = (member.guest.state()?, member.guest.device_status());

@@ -75,7 +75,13 @@ pub mod tests {
     /// A host with one guest, at `seconds` on A3's clock.
     pub fn snapshot(seconds: u64, gpu_time_ms: u64, traps: u64) -> Snapshot {
         let status = Ok(GpuStatus { now_ns: seconds * 1_000_000_000, ..GpuStatus::default() });
-        let gpu = GpuView { address: "gpu".into(), name: "gxen-a3".into(), domid: 1, status };
+        let gpu = GpuView {
+            address: "gpu".into(),
+            name: "gxen-a3".into(),
+            domid: 1,
+            options: Default::default(),
+            status,
+        };
         let mut guest = GuestView::new("é\x1b[2J".into(), "gpu".into(), GuestOrders::default());
         guest.report.gpu_time_ns = gpu_time_ms * 1_000_000;
         guest.device = Some(DeviceStatus { traps, ..DeviceStatus::default() });

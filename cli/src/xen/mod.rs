@@ -5,6 +5,7 @@
 
 mod ctrl;
 pub mod pci;
+mod pcifront;
 pub mod process;
 mod socket;
 mod uuid;
@@ -144,6 +145,8 @@ pub trait Toolstack {
     fn restore(&mut self, image: &File, directory: &Path) -> Result<()>;
     /// Wakes a domain that has suspended.
     fn resume(&mut self, id: DomId) -> Result<()>;
+    /// Asks a guest to shut down, as its power button would.
+    fn shut_down(&mut self, id: DomId) -> Result<()>;
     /// Destroys a domain and its devices.
     fn destroy(&mut self, id: DomId) -> Result<()>;
     /// Stops a domain as if it had crashed, unless it has already stopped.

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::unix::process::CommandExt;
-use std::process::{Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus};
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
@@ -28,7 +28,11 @@ pub fn run(command: &mut Command, limit: Duration) -> io::Result<ExitStatus> {
         checked(unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) })
     };
     // SAFETY: the hook makes one system call, which is safe between fork and exec.
-    let mut child = unsafe { command.pre_exec(die_with_parent) }.spawn()?;
+    finish(unsafe { command.pre_exec(die_with_parent) }.spawn()?, limit)
+}
+
+/// Waits for `child` to end, or kills it after `limit`.
+pub fn finish(mut child: Child, limit: Duration) -> io::Result<ExitStatus> {
     let pid = child.id() as libc::pid_t;
     let (sender, receiver) = mpsc::channel();
     thread::spawn(move || sender.send(child.wait()));

@@ -12,13 +12,13 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::time::Duration;
 
 use super::ctrl::Ctrl;
-use super::{Blueprint, DomId, Domain, Toolstack, process};
+use super::{Blueprint, DomId, Domain, Toolstack, pcifront, process};
 use crate::config::bdf::Bdf;
 use crate::error::{Error, Result};
 
 const XL_LIMIT: Duration = Duration::from_secs(900);
-/// A guest's whole memory may have to come from a slow disk.
-const RESTORE_LIMIT: Duration = Duration::from_secs(6 * 3600);
+/// A guest's whole memory may have to go to a slow disk, or come from it.
+const IMAGE_LIMIT: Duration = Duration::from_secs(6 * 3600);
 
 /// Xen, through its own tools.
 pub struct Xl {
@@ -130,13 +130,15 @@ impl Toolstack for Xl {
         let id = id.to_string();
         let arguments = ["save".as_ref(), "-p".as_ref(), id.as_ref(), image.as_ref()];
         // In a process group of its own, it is out of reach of the terminal's Ctrl-C.
-        let runner = |xl: &mut Command| xl.stdin(lock.try_clone()?).process_group(0).status();
+        let runner = |xl: &mut Command| {
+            process::finish(xl.stdin(lock.try_clone()?).process_group(0).spawn()?, IMAGE_LIMIT)
+        };
         self.run_by(&arguments, Path::new("/"), runner).map(drop)
     }
 
     fn restore(&mut self, image: &File, directory: &Path) -> Result<()> {
         let arguments = ["restore", "-pe", "/proc/self/fd/0"].map(OsStr::new);
-        let runner = |xl: &mut Command| process::run(xl.stdin(image.try_clone()?), RESTORE_LIMIT);
+        let runner = |xl: &mut Command| process::run(xl.stdin(image.try_clone()?), IMAGE_LIMIT);
         self.run_by(&arguments, directory, runner).map(drop)
     }
 
@@ -144,8 +146,15 @@ impl Toolstack for Xl {
         self.run_on("resume", id, &[])
     }
 
+    fn shut_down(&mut self, id: DomId) -> Result<()> {
+        let id = id.to_string();
+        self.run(&["shutdown", "-F", &id].map(OsStr::new), Path::new("/")).map(drop)
+    }
+
     fn destroy(&mut self, id: DomId) -> Result<()> {
-        self.run_on("destroy", id, &[])
+        let stopped = self.ctrl.next_domain(id)?.is_some_and(|it| it.id == id && !it.is_alive());
+        let destroy = || self.run_on("destroy", id, &[]);
+        if stopped { pcifront::stand_in(id, destroy) } else { destroy() }
     }
 
     fn crash(&mut self, id: DomId) -> Result<()> {

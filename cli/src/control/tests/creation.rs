@@ -69,7 +69,7 @@ fn what_does_not_fit_is_refused_before_anything_is_created() {
 #[test]
 fn of_two_gpus_the_named_or_the_roomier_is_taken() {
     let mut bench = Bench::new();
-    bench.host.up(bdf(SECOND), None, None).unwrap();
+    bench.host.up(bdf(SECOND), Wishes::default()).unwrap();
     let lines = [("a", ""), ("b", ""), ("c", "vgpu = 'gpu=00:06.0'"), ("d", "vgpu = 'vram=1.5G'")];
     let gpus =
         lines.map(|(name, line)| bench.create(name, line).map(|_| bench.guest(name).gpu).unwrap());
@@ -115,7 +115,7 @@ fn an_a3_that_fails_says_why_and_is_removed() {
     let mut bench = Bench::new();
     let before = bench.inventory();
     bench.arrange(Mishap::A3Fails);
-    let error = bench.host.up(bdf(SECOND), None, None).unwrap_err();
+    let error = bench.host.up(bdf(SECOND), Wishes::default()).unwrap_err();
     assert!(error.what.ends_with("did not start: wrong board"), "{error}");
     assert_eq!(bench.inventory(), before);
 }
@@ -124,10 +124,13 @@ fn an_a3_that_fails_says_why_and_is_removed() {
 fn up_may_be_repeated_but_not_with_another_size() {
     let mut bench = Bench::new();
     assert_eq!(bench.world().named("gxen-a3").unwrap().setting("memory"), "32");
-    assert!(!bench.host.up(bdf(FIRST), Some(4), Some(Policy::Shared)).unwrap());
+    let same = Wishes { guests: Some(4), policy: Some(Policy::Shared), ..Wishes::default() };
+    assert!(!bench.host.up(bdf(FIRST), same).unwrap());
     let policy = key_of(bench.id("gxen-a3"), keys::POLICY);
     assert_eq!(bench.world().text(&policy).unwrap(), "shared");
-    assert_eq!(bench.host.up(bdf(FIRST), Some(8), None).unwrap_err().kind, Kind::Conflict);
+    for other in [Wishes { guests: Some(8), ..same }, Wishes { slice_us: Some(100), ..same }] {
+        assert_eq!(bench.host.up(bdf(FIRST), other).unwrap_err().kind, Kind::Conflict);
+    }
 }
 
 #[test]
@@ -137,4 +140,16 @@ fn down_takes_a_gpu_from_its_guests_only_by_force() {
     assert!(bench.host.down(None, false).unwrap_err().what.ends_with("in use by a"));
     assert_eq!(bench.host.down(None, true).unwrap(), [bdf(FIRST)]);
     assert_eq!(bench.guest("a").state, State::Lost);
+}
+
+#[test]
+fn down_can_shut_down_the_guests_of_its_gpu_first() {
+    let mut bench = Bench::new();
+    bench.host.up(bdf(SECOND), Wishes::default()).unwrap();
+    bench.create("a", "vgpu = 'gpu=00:05.0'").unwrap();
+    bench.create("b", "vgpu = 'gpu=00:06.0'").unwrap();
+    bench.host.shut_down_guests(Some(bdf(FIRST))).unwrap();
+    assert_eq!(bench.host.down(Some(bdf(FIRST)), false).unwrap(), [bdf(FIRST)]);
+    assert!(bench.world().named("a").is_none());
+    assert_eq!(bench.guest("b").state, State::Running);
 }

@@ -1,6 +1,7 @@
 //! The control plane against the mock host.
 
 mod creation;
+mod mock;
 mod saving;
 mod supervision;
 
@@ -11,9 +12,9 @@ use std::path::Path;
 use gxen_protocol::keys;
 use tempfile::TempDir;
 
-use super::mock::{Mishap, Mock, World};
+use self::mock::{Mishap, Mock, World};
 use super::reconcile::Outcome;
-use super::{Depth, Host, Places};
+use super::{Depth, Host, Places, Wishes};
 use crate::config::GuestConfig;
 use crate::config::bdf::Bdf;
 use crate::error::Result;
@@ -46,7 +47,7 @@ impl Bench {
         }
         let mock = Mock::default();
         let mut host = Host { store: Box::new(mock.clone()), xen: Box::new(mock.clone()), places };
-        host.up(bdf(FIRST), None, None).unwrap();
+        host.up(bdf(FIRST), Wishes::default()).unwrap();
         Self { host, mock, _files: files }
     }
 

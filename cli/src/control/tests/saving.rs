@@ -65,7 +65,7 @@ fn a_guest_comes_back_under_a_new_a3_with_its_channels_and_settings() {
     bench.save().unwrap();
     assert_eq!(bench.world().machines.len(), 1);
     bench.host.down(None, false).unwrap();
-    bench.host.up(bdf(FIRST), None, None).unwrap();
+    bench.host.up(bdf(FIRST), Wishes::default()).unwrap();
     bench.create("b", "").unwrap();
 
     let id = bench.restore().unwrap();
@@ -155,7 +155,7 @@ fn a_guest_that_cannot_suspend_is_refused_and_left_as_it_is() {
 fn only_a_gpu_with_the_same_profile_and_enough_room_takes_a_saved_guest() {
     let mut bench = Bench::with_guest();
     bench.save().unwrap();
-    bench.host.up(bdf(SECOND), None, None).unwrap();
+    bench.host.up(bdf(SECOND), Wishes::default()).unwrap();
     let last = bench.create("b", "vgpu = 'vram=1.5G,gpu=00:05.0'").unwrap() + 1;
     assert_eq!(bench.restore().unwrap_err().kind, Kind::NoRoom);
     bench.host.down(Some(bdf(FIRST)), true).unwrap();

@@ -161,7 +161,7 @@ fn guests_join_a_new_a3_whoever_starts_it() {
             bench.world().set_life(id, Life::Running);
             bench.supervise();
         } else {
-            bench.host.up(bdf(FIRST), None, None).unwrap();
+            bench.host.up(bdf(FIRST), Wishes::default()).unwrap();
         }
         let (view, new) = (bench.guest("a"), bench.id("gxen-a3"));
         assert_eq!((view.state, view.orders.guest, view.orders.cap), (State::Running, guest, 30));
@@ -186,4 +186,53 @@ fn a_crashed_a3_is_started_again_unless_it_had_only_just_started() {
         assert_eq!(bench.guest("a").state, state);
     }
     assert!(bench.world().named("gxen-a3").is_none());
+}
+
+#[test]
+fn a3_keeps_its_options_and_its_size_however_it_is_restarted() {
+    let mut bench = Bench::new();
+    let a3 = |bench: &Bench| {
+        let world = bench.world();
+        ["cmdline", "memory", "max_maptrack_frames"]
+            .map(|key| world.named("gxen-a3").unwrap().setting(key).to_owned())
+    };
+    bench.host.down(None, false).unwrap();
+    let wishes = Wishes { pinned_pages: Some(1 << 18), slice_us: Some(900), ..Wishes::default() };
+    bench.host.up(bdf(FIRST), wishes).unwrap();
+    let first = a3(&bench);
+    assert!(first[0].contains("slice_us=900") && first[0].contains("table_pages=1024"));
+    assert_eq!(first[1..], ["79", "4100"]);
+
+    let ends: [fn(&mut Bench, DomId); 4] = [
+        |bench, _| _ = bench.host.down(None, false).unwrap(),
+        |bench, a3| bench.world().set_life(a3, REBOOTED),
+        |bench, a3| bench.world().set_life(a3, CRASHED),
+        |bench, a3| bench.world().destroy(a3),
+    ];
+    for end in ends {
+        let old = bench.id("gxen-a3");
+        end(&mut bench, old);
+        bench.host.up(bdf(FIRST), Wishes::default()).unwrap();
+        assert_eq!((bench.id("gxen-a3"), a3(&bench)), (old + 1, first.clone()));
+    }
+
+    bench.host.down(None, false).unwrap();
+    bench.arrange(Mishap::A3Fails);
+    bench.host.up(bdf(FIRST), Wishes { guests: Some(9), ..Wishes::default() }).unwrap_err();
+    bench.arrange(Mishap::None);
+    bench.host.up(bdf(FIRST), Wishes::default()).unwrap();
+    assert_eq!(a3(&bench), first, "options that failed are not kept");
+}
+
+#[test]
+fn a_guest_gets_the_grants_for_a_larger_quota_at_its_next_boot() {
+    let mut bench = Bench::new();
+    let guest = bench.create("a", "").unwrap();
+    bench.host.down(None, true).unwrap();
+    bench.host.up(bdf(FIRST), Wishes { pinned_pages: Some(1 << 18), ..Wishes::default() }).unwrap();
+    assert_eq!(bench.guest("a").orders.grant_count, 1 << 17, "its grant table cannot grow");
+    bench.world().set_life(guest, REBOOTED);
+    bench.supervise();
+    assert_eq!(bench.guest("a").orders.grant_count, 1 << 18);
+    assert_eq!(bench.world().named("a").unwrap().setting("max_grant_frames"), "544");
 }

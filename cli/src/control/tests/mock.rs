@@ -12,9 +12,9 @@ use std::time::Duration;
 use gxen_protocol::transfer::{Answer, Order, PIECE_BYTES, Piece};
 use gxen_protocol::{DeviceStatus, GpuStatus, GuestOrders, Options, keys};
 
-use super::key_of;
 use crate::config::bdf::Bdf;
 use crate::config::xl::XlFile;
+use crate::control::key_of;
 use crate::error::{Error, Result};
 use crate::xen::{Blueprint, DomId, Domain, Edit, Life, Reason, Store, Toolstack};
 
@@ -104,7 +104,8 @@ impl World {
 
     /// `xl destroy`.
     pub fn destroy(&mut self, id: DomId) {
-        self.machines.remove(&id).unwrap();
+        let Domain { uuid, .. } = self.machines.remove(&id).unwrap().domain;
+        self.remove(&format!("/vm/{uuid}"));
         self.remove(&format!("/local/domain/{id}"));
         self.remove(&format!("/libxl/{id}"));
         self.react();
@@ -121,6 +122,7 @@ impl World {
         assert!(self.named(machine.setting("name")).is_none(), "xl refuses a name twice");
         self.put(key_of(id, "name"), machine.setting("name"));
         self.put(format!("/libxl/{id}/device/vif/0/mac"), format!("00:16:3e:00:00:{id:02x}"));
+        self.put(format!("/vm/{uuid}/image/cmdline"), machine.setting("cmdline"));
         self.machines.insert(id, machine);
         id
     }
@@ -309,6 +311,10 @@ impl Toolstack for Mock {
 
     fn resume(&mut self, id: DomId) -> Result<()> {
         self.change(|world| world.set_life(id, Life::Running))
+    }
+
+    fn shut_down(&mut self, id: DomId) -> Result<()> {
+        self.change(|world| world.set_life(id, Life::Shutdown(Reason::Poweroff)))
     }
 
     fn destroy(&mut self, id: DomId) -> Result<()> {
