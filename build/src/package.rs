@@ -1,10 +1,10 @@
-//! Builds the Debian package.
+//! Builds the Debian package, from `cli/dist` and the control files in `build/debian`.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use crate::archive::Archive;
 use crate::host::{self, Checked, Need};
@@ -72,10 +72,19 @@ fn contents() -> Result<Archive> {
     let control = format!(
         include_str!("../debian/control"),
         version = VERSION,
-        kibibytes = files.size() >> 10
+        kibibytes = files.size() >> 10,
+        glibc = glibc_minor(&gxen)?
     );
+    files.copy("DEBIAN", &root.join("build/debian"))?;
     files.file("DEBIAN/control", control);
     Ok(files)
+}
+
+/// The N of the oldest glibc 2.N with which `program` starts.
+fn glibc_minor(program: &Path) -> Result<u32> {
+    let headers = Command::new("objdump").arg("--private-headers").arg(program).read()?;
+    let minor = |word: &str| word.strip_prefix("GLIBC_2.")?.split('.').next()?.parse().ok();
+    headers.split_whitespace().filter_map(minor).max().context("gxen names no version of glibc")
 }
 
 /// The date of the package's files: that of the commit, so that two builds of it are alike.
