@@ -19,6 +19,21 @@ pause() {
     job_advances busy
 }
 
+# On a terminal, it shows both guests with a share, and leaves when told to.
+top() {
+    timeout 120 python3 -IS -c '
+import fcntl, os, pty, re, struct, termios
+pid, terminal = pty.fork()
+if pid == 0:
+    fcntl.ioctl(0, termios.TIOCSWINSZ, struct.pack("4H", 24, 100, 0, 0))
+    os.execlp("gxen", "gxen", "top")
+screen = b""
+while not re.search(rb"healthy.*busy.*[0-9]\.[0-9]%", screen, re.S):
+    screen += os.read(terminal, 65536)
+os.write(terminal, b"q")
+assert os.wait()[1] == 0'
+}
+
 restart_supervisor() {
     lab-supervisor
     job_advances busy
@@ -50,10 +65,15 @@ destroy_while_loading() {
     eventually 120 holds_as /tmp/alone
 }
 
+# libxl complains if it has waited in vain for A3 to give the GPU back.
 down() {
     xl destroy healthy
     eventually 120 holds_as /tmp/idle
-    gxen down
+    mkdir spy
+    printf '#!/bin/sh\nexec %s "$@" 2>>/tmp/xl.log\n' "$(command -v xl)" >spy/xl
+    chmod +x spy/xl
+    PATH=$PWD/spy:$PATH gxen down
+    exits 1 grep 'not ready' /tmp/xl.log
     eventually 30 only_dom0
 }
 
@@ -61,6 +81,7 @@ only_dom0() { expect 'the domains' "$(xl list | awk 'NR > 1 { print $1 }' | xarg
 
 holdings >/tmp/idle
 check 'two guests compute' start || exit
+check 'gxen top' top
 scenario 'xl pause' pause
 scenario 'the supervisor restarts' restart_supervisor
 scenario 'reloading nouveau' reload

@@ -1,6 +1,6 @@
 #!/bin/sh
 # lab: run --cold --gpus 2
-# Two GPUs have an A3 each, and plain xl can start one and attach a guest to it.
+# Two GPUs have an A3 each, with its own quotas, and plain xl can start one and attach a guest to it.
 # shellcheck source=tests/lab/machine/dom0/lab-guests
 . lab-guests
 
@@ -10,10 +10,11 @@ second=$(lab-gpus | tail -n 1)
 # The lab's two boards are alike, so one profile serves both.
 start() {
     cp "/var/lib/gxen/$first.profile" "/var/lib/gxen/$second.profile"
-    gxen up --print "$first" >a3.cfg
+    gxen up --print "$first" --mapped-ram 128M >a3.cfg
     xl create -q a3.cfg
-    gxen up "$second"
+    gxen up "$second" --mapped-ram 4G --slice 2ms
     eventually 60 total_is 'gpus | map(.state) | join(" ")' = 'ready ready'
+    total_is 'gpus | map(.mapped_ram_bytes / 1048576) | join(" ")' = '128 4096'
 }
 
 # The guest that names the first GPU never runs. It leaves more room on the second.
@@ -29,7 +30,7 @@ placement() {
 
 # The steps of "Attaching a guest" in docs/protocol.md, with trapped apertures.
 attach() {
-    lab-config manual 'max_grant_frames = 288' 'cmdline += " lab_cold=1"' >manual.cfg
+    lab-config manual 'max_grant_frames = 288' >manual.cfg
     xl create -q -p manual.cfg
     xl create -q /dev/null 'name="model"; type="pv"; memory=8; kernel="/usr/lib/gxen/gxen-dm"'
     guest=$(xl domid manual) model=$(xl domid model) a3=$(total 'gpus[0].domid')
@@ -48,17 +49,14 @@ attach() {
 
 is_connected() { expect "the state of $1" "$(xenstore-read "$1/state")" = 4; }
 
-# The guest writes a word of VRAM through the PRAMIN window, 7 MiB into BAR0, and reads it back.
 by_hand() {
     attach
     field_is manual vram_bytes = $((64 << 20))
-    device=/sys/bus/pci/devices/0000:00:10.0
-    bar0=$(lab-exec manual "echo 1 >$device/enable && head -n 1 $device/resource")
-    word=$((${bar0%% *} + (7 << 20)))
-    expect 'the word' "$(lab-exec manual "devmem $word 32 0xC0FFEE && devmem $word")" = 0x00C0FFEE
-    field_is manual ring_trips -gt 0
+    computes manual
+    field_is manual aperture_traps -gt 0
+    expect 'the kernels on the first GPU' "$(counter kernels)" = 1
 }
 
 check 'xl starts one A3, and gxen the other' start || exit
 check 'guests go to the GPU that they name, or that has room' placement
-check 'a guest attaches by the documented keys' by_hand
+check 'a guest attaches by the documented keys, and computes' by_hand
