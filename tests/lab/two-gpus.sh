@@ -28,11 +28,17 @@ placement() {
     expect 'the kernels on each GPU' "$(counter kernels) $(lab-gpu-stats 1 | jq .kernels)" = '0 1'
 }
 
-# The steps of "Attaching a guest" in docs/protocol.md, with trapped apertures.
+# bar N: prints the address of that BAR of the first GPU.
+bar() { sed -n "$(($1 + 1))s/ .*//p" "/sys/bus/pci/devices/$first/resource"; }
+
+# The steps of "Attaching a guest" in docs/protocol.md, in slot 1, since `named` has slot 0.
+# xl maps all the I/O memory that it permits, so that is put at 4 GiB, out of the guest's way.
 attach() {
-    lab-config manual 'max_grant_frames = 288' >manual.cfg
+    bar1=$(($(bar 1) + (32 << 20))) bar3=$(($(bar 3) + (9 << 20)))
+    iomem=$(printf 'iomem = ["%x,1000@100000", "%x,900@101000"]' $((bar1 >> 12)) $((bar3 >> 12)))
+    lab-config manual 'max_grant_frames = 288' "$iomem" >manual.cfg
     xl create -q -p manual.cfg
-    xl create -q /dev/null 'name="model"; type="pv"; memory=8; kernel="/usr/lib/gxen/gxen-dm"'
+    xl create -q /dev/null 'name="model"; type="pv"; memory=8; kernel="/usr/lib/gxen/gxen-dm"' "$iomem"
     guest=$(xl domid manual) model=$(xl domid model) a3=$(total 'gpus[0].domid')
     gxen set-target "$model" "$guest"
     front=/local/domain/$model/device/vgpu/0
@@ -41,8 +47,9 @@ attach() {
         "$front/backend-id" "$a3" "$front/state" 1
     xenstore-chmod -r "$back" "n$a3" "r$model"
     xenstore-chmod -r "$front" "n$model" "r$a3"
-    xenstore-write "$front/backend" "$back" "/local/domain/$model/gxen/guest" "guest=$guest" \
-        "/local/domain/$a3/gxen/guest/$model" "guest=$guest vram_bytes=$((64 << 20))"
+    xenstore-write "$front/backend" "$back" \
+        "/local/domain/$model/gxen/guest" "guest=$guest bar1=$bar1 bar3=$bar3" \
+        "/local/domain/$a3/gxen/guest/$model" "guest=$guest vram_bytes=$((64 << 20)) slot=1"
     eventually 60 is_connected "$front"
     xl unpause manual
 }
@@ -53,7 +60,7 @@ by_hand() {
     attach
     field_is manual vram_bytes = $((64 << 20))
     computes manual
-    field_is manual aperture_traps -gt 0
+    field_is manual aperture_traps = 0
     expect 'the kernels on the first GPU' "$(counter kernels)" = 1
 }
 
