@@ -46,7 +46,7 @@ pub fn print_json(value: &serde_json::Value) -> Result<()> {
 pub fn note(message: Arguments<'_>) {
     let lines: Vec<_> = message.to_string().lines().map(printable).collect();
     // With standard error gone there is nobody left to tell.
-    let _ = writeln!(io::stderr(), "gxen: {}", lines.join("\n"));
+    let _ = io::stderr().write_all(format!("gxen: {}\n", lines.join("\n")).as_bytes());
 }
 
 /// The candidate that `typed` is most likely a slip for.
