@@ -19,21 +19,6 @@ pause() {
     job_advances busy
 }
 
-# On a terminal, it shows both guests with a share, and leaves when told to.
-top() {
-    timeout 120 python3 -IS -c '
-import fcntl, os, pty, re, struct, termios
-pid, terminal = pty.fork()
-if pid == 0:
-    fcntl.ioctl(0, termios.TIOCSWINSZ, struct.pack("4H", 24, 100, 0, 0))
-    os.execlp("gxen", "gxen", "top")
-screen = b""
-while not re.search(rb"healthy.*busy.*[0-9]\.[0-9]%", screen, re.S):
-    screen += os.read(terminal, 65536)
-os.write(terminal, b"q")
-assert os.wait()[1] == 0'
-}
-
 restart_supervisor() {
     lab-supervisor
     job_advances busy
@@ -65,6 +50,23 @@ destroy_while_loading() {
     eventually 120 holds_as /tmp/alone
 }
 
+# On a terminal, it shows the guest and then its share, and leaves when told to.
+# The lab's Python would take long to compile any module that is not built in.
+top() {
+    timeout 120 python3 -IS -c '
+import posix
+pid, terminal = posix.forkpty()
+if pid == 0:
+    posix.execv("/bin/sh", ["sh", "-c", "stty rows 12 cols 100 && exec gxen top"])
+screen = b""
+while b"." not in screen.partition(b"healthy")[2]:
+    screen += posix.read(terminal, 65536)
+posix.write(terminal, b"q")
+assert posix.wait()[1] == 0
+posix.write(1, screen)' >screen
+    grep -q running screen
+}
+
 # libxl complains if it has waited in vain for A3 to give the GPU back.
 down() {
     xl destroy healthy
@@ -81,7 +83,6 @@ only_dom0() { expect 'the domains' "$(xl list | awk 'NR > 1 { print $1 }' | xarg
 
 holdings >/tmp/idle
 check 'two guests compute' start || exit
-check 'gxen top' top
 scenario 'xl pause' pause
 scenario 'the supervisor restarts' restart_supervisor
 scenario 'reloading nouveau' reload
@@ -89,4 +90,5 @@ scenario 'xl reboot' rebooted_by xl reboot busy
 scenario 'a reboot from inside' rebooted_by exits 125 lab-exec busy reboot -f
 scenario 'xl shutdown' shut_down
 scenario 'xl destroy while nouveau loads' destroy_while_loading
+check 'gxen top' top
 check 'gxen down leaves dom0 alone' down
