@@ -15,41 +15,30 @@
 //! The machine is deterministic, has one thread and runs on virtual time. The caller plays the
 //! guests' processors and dom0. Each thing that it does takes the time that [`Costs`] gives, and
 //! meanwhile the GPU, A3 and the device models run. Idle time is skipped.
+//!
+//! - `world` is all that runs by itself: the GPU, Xen, A3 and the device models.
+//! - `handles` is the caller's way into it.
+//! - `driver` stands in for nouveau, and `programs` run on that.
+//! - `provision` records the board profile that A3 starts from.
 #![forbid(unsafe_code)]
 
-mod a3;
-mod bare;
-mod board;
 mod config;
-mod device_model;
 pub mod driver;
 mod error;
-mod fleet;
-mod frontend;
-mod guest;
-mod machine;
-mod matrix;
+mod handles;
+mod programs;
 mod provision;
-mod saved;
-mod side;
-mod watcher;
 mod world;
-mod xen;
 
-pub use bare::Bare;
-pub use board::Counters;
 pub use config::{Config, Costs, GuestConfig};
 pub use error::Error;
-pub use fleet::{Fleet, Member};
-pub use frontend::Frontend;
-pub use guest::Guest;
-pub use machine::{Holdings, Machine};
-pub use matrix::{Matrices, Operation, Tally};
+pub use handles::{Bare, Frontend, Guest, Holdings, Machine, Saved};
+pub use programs::{Fleet, Matrices, Member, Operation, Tally};
 pub use provision::board_profile;
-pub use saved::Saved;
-pub use side::in_a3;
-pub use watcher::MARKER;
-pub use xen::{DomainId, Grant};
+pub use world::board::Counters;
+pub use world::side::in_a3;
+pub use world::watcher::MARKER;
+pub use world::xen::{DomainId, Grant};
 
 /// A microsecond of virtual time, which counts in nanoseconds.
 pub const MICROSECOND: u64 = 1000;

@@ -17,9 +17,11 @@ const PCI_SET_UP: [(u16, u64); 7] = [
     (0x10, bar_address(Bar::Registers)),
     (0x14, bar_address(Bar::One)),
     (0x1c, bar_address(Bar::Three)),
+    // MSI's address, its data and its enable bit.
     (0x6c, 0xfee0_0000),
     (0x74, 0x41),
     (0x68, 1 << 16),
+    // Memory space and bus mastering on, INTx off.
     (0x04, 0x406),
 ];
 

@@ -4,7 +4,8 @@ use gxen_protocol::Width;
 use gxen_provision::distil::Access;
 
 use crate::driver::{Bar, Bus};
-use crate::{Costs, Counters, DomainId, board::Board, watcher::Actor};
+use crate::world::{board::Board, watcher::Actor};
+use crate::{Costs, Counters, DomainId};
 
 /// A [`Bus`] straight onto a cold model: the baseline for guests, and where profiles are recorded.
 pub struct Bare {

@@ -8,11 +8,11 @@ use gxen_mediator::{Broken, DMA_PAGES, GrantMap, LinkId, Mapped, Mediator, Platf
 use gxen_profile::Profile;
 use gxen_protocol::{Raw, Width};
 
+use super::links::{Connection, Links};
+use super::side::{Side, as_a3};
+use super::{World, board::Board, watcher::Actor};
 use crate::driver::{Bar, PAGE};
-use crate::side::{Side, as_a3};
-use crate::watcher::Actor;
-use crate::world::{Connection, Links, World};
-use crate::{DomainId, Error, board::Board, board_profile};
+use crate::{DomainId, Error, board_profile};
 
 pub(crate) struct A3 {
     pub domain: DomainId,

@@ -20,8 +20,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use gxen_model::{Access, Target, Unit};
 use gxen_protocol::{Raw, Request};
 
+use super::xen::Xen;
 use crate::driver::{PAGE, registers};
-use crate::{DomainId, MIB, xen::Xen};
+use crate::{DomainId, MIB};
 
 /// A value for tests to write where it must never reach a register of the real GPU.
 pub const MARKER: u32 = 0x0bad_c0de;

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use gxen_model::{Access, Activity, Gpu, Refused};
 use gxen_protocol::Width;
 
-use crate::watcher::{Actor, Watcher};
-use crate::{Costs, DomainId, MICROSECOND, driver::Bar, xen::Xen};
+use super::watcher::{Actor, Watcher};
+use super::xen::Xen;
+use crate::{Costs, DomainId, MICROSECOND, driver::Bar};
 
 /// While nothing else runs, the GPU works this long between two looks for an interrupt.
 const QUANTUM_NS: u64 = 20 * MICROSECOND;

@@ -7,8 +7,8 @@ use gxen_mediator::LinkId;
 use gxen_protocol::{Aperture, GuestOrders, Offer, Raw, Width, layout};
 use gxen_vgpu::{Host, Lost, RegisterPage, Vgpu};
 
-use crate::world::{Connection, World};
-use crate::{Error, Grant, SECOND, driver::Bar, watcher::Actor};
+use super::{World, links::Connection, watcher::Actor};
+use crate::{Error, Grant, SECOND, driver::Bar};
 
 /// How long a device model waits for a signal before it gives A3 up.
 const PATIENCE_NS: u64 = 30 * SECOND;
@@ -129,7 +129,8 @@ impl World {
         }
     }
 
-    /// A guest's access to a physical address outside its RAM. Nothing there reads as all ones.
+    /// A guest's access to a physical address outside its RAM. Where nothing answers, a read
+    /// gives all ones.
     pub fn access(&mut self, link: LinkId, address: u64, width: Width, write: Option<u64>) -> u64 {
         let Some(model) = self.models.get_mut(&link) else { return width.ones() };
         let offset = address % Page::BYTES;
@@ -141,11 +142,19 @@ impl World {
         let slice = model.slices.iter().find(|slice| slice.addresses.contains(&address));
         let value = if let Some(&Slice { ref addresses, bar, offset }) = slice {
             let offset = offset + address - addresses.start;
-            write.inspect(|&value| self.board.write(actor, bar, offset, width, value));
-            write.is_none().then(|| self.board.read(actor, bar, offset, width))
+            match write {
+                Some(value) => {
+                    self.board.write(actor, bar, offset, width, value);
+                    Some(value)
+                }
+                None => Some(self.board.read(actor, bar, offset, width)),
+            }
         } else if model.traps.iter().any(|range| range.contains(&address)) {
             self.trap(link, |vgpu, host| match write {
-                Some(value) => (vgpu.write(host, address, width, value), 0).1,
+                Some(value) => {
+                    vgpu.write(host, address, width, value);
+                    value
+                }
                 None => vgpu.read(host, address, width),
             })
         } else {

@@ -6,7 +6,7 @@ use gxen_mediator::LinkId;
 use gxen_protocol::{Event, Raw, Request};
 use gxen_vgpu::Host;
 
-use crate::{DomainId, Grant, Machine, device_model::Stub};
+use crate::{DomainId, Grant, Machine, world::device_model::Stub};
 
 /// All the powers of a device model's domain: its ring, its event channel and its guest's grant
 /// table. Nothing happens to any of them but what the caller does.

@@ -5,8 +5,8 @@ use std::{fmt, rc::Rc};
 
 use gxen_protocol::{GpuStatus, GuestOrders, Policy, layout};
 
+use crate::world::{World, device_model::DeviceModel};
 use crate::{Config, Counters, Error, Guest, GuestConfig};
-use crate::{board::Board, device_model::DeviceModel, world::World};
 
 /// What Xen holds on guests' behalf. All are zero once every guest is gone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,15 +46,7 @@ impl Machine {
 
     /// Switches a cold GPU on.
     pub fn without_a3(config: Config) -> Self {
-        Self(Rc::new(RefCell::new(World {
-            board: Board::new(config.costs, config.watch),
-            config,
-            a3: None,
-            links: Default::default(),
-            models: Default::default(),
-            alarms: Default::default(),
-            log: Vec::new(),
-        })))
+        Self(Rc::new(RefCell::new(World::new(config))))
     }
 
     pub(crate) fn world(&self) -> RefMut<'_, World> {
