@@ -4,7 +4,7 @@ use gxen_gf100::mmu::PageSize;
 use gxen_machine::driver::{PAGE, Place, pte};
 use gxen_machine::{Config, MIB, Machine};
 use gxen_mediator::quota;
-use gxen_protocol::layout::{A3_BASE_BYTES, A3_GUEST_BYTES};
+use gxen_protocol::layout::{a3_bytes, a3_guest_bytes};
 use gxen_protocol::{Options, Reason};
 
 use super::plain::{Plain, TABLES, big_table, directory, ram, small_table};
@@ -23,7 +23,15 @@ fn map(guest: &mut Plain, entries: &[u64]) {
 
 #[test]
 fn a_guest_at_all_its_quotas_fits_its_share_of_the_heap() {
-    let (options, machine) = (Options::default(), Machine::new(Config::default()).unwrap());
+    assert!(a3_bytes(&Options::default()) <= 32 * MIB);
+    let quotas = [(65_536, 640), (8192, 256), (8192, 4096), (70_000, 648), (131_072, 768)];
+    for (pinned_pages, table_pages) in quotas {
+        fill_quotas(Options { pinned_pages, table_pages, ..Options::default() });
+    }
+}
+
+fn fill_quotas(options: Options) {
+    let machine = Machine::new(Config { options, ..Config::default() }).unwrap();
     let (before, pins) = (heap::used(), u64::from(options.pinned_pages));
     heap::take_peak();
     let mut guest = Plain::on(&machine);
@@ -49,10 +57,10 @@ fn a_guest_at_all_its_quotas_fits_its_share_of_the_heap() {
     machine.run_for(gxen_machine::SECOND);
     assert_eq!(guest.state().pinned_pages, 0);
 
-    let peak = heap::take_peak() - before;
-    println!("peak {} KiB of {} KiB; A3 alone {before} bytes", peak >> 10, A3_GUEST_BYTES >> 10);
-    assert!(peak + peak / 10 <= A3_GUEST_BYTES, "{peak} bytes leave no tenth for gaps");
-    assert!(A3_BASE_BYTES + u64::from(options.guests) * A3_GUEST_BYTES <= 32 * MIB);
+    let (peak, share) = (heap::take_peak() - before, a3_guest_bytes(&options));
+    println!("{options}: peak {} KiB of {} KiB; A3 alone {before} bytes", peak >> 10, share >> 10);
+    assert!(peak + peak / 10 <= share, "{peak} bytes leave no tenth for gaps");
+    machine.kill_a3();
 }
 
 /// The heap, virtual time, turns, hypercalls and device accesses of mapping and unmapping pages.
