@@ -1,4 +1,4 @@
-//! The paths that every job takes. Each includes the simulated Xen and the model.
+//! The paths that every job takes. Each includes the guest's driver, the simulated Xen and the model.
 
 use divan::Bencher;
 use gxen_machine::{MIB, driver::Place};
@@ -22,7 +22,7 @@ fn submit(bencher: Bencher) {
     bencher.bench_local(|| guest.submit().unwrap());
 }
 
-/// A flush with one changed page, by the MiB mapped.
+/// One changed page, its flush and the job that makes A3 follow it, by the MiB mapped.
 #[divan::bench(args = [10, 100, 1024])]
 fn follow_one_page(bencher: Bencher, mib: u64) {
     let (mut guest, _) = Mapped::new(Place::Ram, mib * MIB).unwrap();
