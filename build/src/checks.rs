@@ -33,7 +33,7 @@ pub fn run(quick: bool) -> Result<Tally> {
     };
     check("shellcheck", &shellcheck);
     for (name, arguments) in CARGO_CHECKS {
-        check(name, &|| workspace::cargo().args(arguments.split(' ')).run());
+        check(name, &|| cargo(arguments));
     }
     check("Clippy on the images", &images::lint);
     check("images", &|| images::build().map(drop));
@@ -41,6 +41,11 @@ pub fn run(quick: bool) -> Result<Tally> {
         suite::run(&[], &mut tally)?;
     }
     Ok(tally)
+}
+
+fn cargo(arguments: &str) -> Result<()> {
+    // Incremental compilation slows a first build, which is the one that CI makes.
+    workspace::cargo().env("CARGO_INCREMENTAL", "0").args(arguments.split(' ')).run()
 }
 
 fn shellcheck() -> Result<()> {
