@@ -1,8 +1,9 @@
 //! The GPU as the server's threads share it.
 //!
-//! Invariant: the worker holds the lock for one short step at a time and then hands it to
-//! whoever waits, so an access never waits for a kernel.
+//! Invariant: the worker holds the lock for one short step at a time and then hands it, and
+//! its processor, to whoever waits. So an access never waits for a kernel, nor for a time slice.
 
+use std::thread;
 use std::time::Duration;
 
 use gxen_model::{Activity, Bus, Counters, Gpu};
@@ -64,7 +65,7 @@ impl Device {
             self.change.notify_one();
             let alarm = gpu.alarm().map(|at| Duration::from_nanos(at.saturating_sub(host.now())));
             match (activity, alarm) {
-                (Activity::Runnable, _) => MutexGuard::bump(&mut state),
+                (Activity::Runnable, _) => MutexGuard::unlocked_fair(&mut state, thread::yield_now),
                 (Activity::Waiting, _) => _ = self.work.wait_for(&mut state, SEMAPHORE_POLL),
                 (Activity::Idle, Some(alarm)) => _ = self.work.wait_for(&mut state, alarm),
                 (Activity::Idle, None) => self.work.wait(&mut state),
