@@ -130,7 +130,7 @@ impl Channel {
                 dev.store_all(mark, [1]);
             }
         }
-        let [put, end, unfinished, entry, push, push_high] = note;
+        let Note { put, end, unfinished, progress, push_high } = note;
         Ok(Self {
             block,
             space,
@@ -138,13 +138,13 @@ impl Channel {
             ring,
             entries: 1 << order,
             runnable: false,
-            put: (put % (1 << order)) as u32,
+            put: put % (1 << order),
             unrung: false,
-            end: end.checked_sub(1),
-            unfinished: unfinished != 0,
+            end,
+            unfinished,
             id: None,
-            progress: Progress { entry: entry as u32, push: push as u32 },
-            push_high: push_high as u32,
+            progress,
+            push_high,
             moved: false,
             stalled: 0,
         })
@@ -152,10 +152,8 @@ impl Channel {
 
     /// Keeps a channel that is off the GPU, in case the guest binds it again.
     pub fn park(self, dev: &mut Device<'_, impl Platform>, parked: &mut Parked) {
-        let Progress { entry, push } = self.progress;
-        let end = self.end.map_or(0, |end| end + 1);
-        let (put, high) = (self.put.into(), self.push_high.into());
-        let note = [put, end, self.unfinished.into(), entry.into(), push.into(), high];
+        let Self { put, end, unfinished, progress, push_high, .. } = self;
+        let note = Note { put, end, unfinished, progress, push_high };
         parked.park(dev, self.block, self.memory, note);
     }
 

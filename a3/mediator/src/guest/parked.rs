@@ -11,12 +11,43 @@ use alloc::collections::VecDeque;
 use gxen_gf100::channel::instance;
 
 use super::Guest;
-use crate::gpu::{Device, INBOX_BYTES};
+use crate::gpu::{Device, INBOX_BYTES, Progress};
 use crate::memory::{Arena, ChannelMemory, GuestVram};
 use crate::{Platform, TransferError};
 
 /// What A3 knew of a channel when it was parked.
-pub type Note = [u64; 6];
+#[derive(Default)]
+pub struct Note {
+    pub put: u32,
+    pub end: Option<u64>,
+    pub unfinished: bool,
+    pub progress: Progress,
+    pub push_high: u32,
+}
+
+impl Note {
+    /// Its words, and the address of the guest's instance block before them.
+    const WORDS: usize = 7;
+
+    /// Saved guests hold these words, so their order is part of that format.
+    fn encode(&self, block: GuestVram) -> [u64; Self::WORDS] {
+        let Self { put, end, unfinished, progress: Progress { entry, push }, push_high } = *self;
+        let end = end.map_or(0, |end| end + 1);
+        [block.0, put.into(), end, unfinished.into(), entry.into(), push.into(), push_high.into()]
+    }
+
+    fn decode(words: [u64; Self::WORDS]) -> (GuestVram, Self) {
+        let [block, put, end, unfinished, entry, push, push_high] = words;
+        let note = Self {
+            put: put as u32,
+            end: end.checked_sub(1),
+            unfinished: unfinished != 0,
+            progress: Progress { entry: entry as u32, push: push as u32 },
+            push_high: push_high as u32,
+        };
+        (GuestVram(block), note)
+    }
+}
 
 /// Where a parked channel's note is kept: in its USERD page, past what the GPU uses.
 const NOTE: u64 = 0x800;
@@ -32,11 +63,10 @@ pub struct Parked {
 }
 
 fn read_note(dev: &mut Device<'_, impl Platform>, memory: &ChannelMemory) -> (GuestVram, Note) {
-    dev.fetch(memory.userd + NOTE, 0..8 + size_of::<Note>());
+    dev.fetch(memory.userd + NOTE, 0..8 * Note::WORDS);
     dev.finish();
     let bytes = dev.inbox();
-    let note = core::array::from_fn(|index| instance::field(bytes, 8 + 8 * index));
-    (GuestVram(instance::field(bytes, 0)), note)
+    Note::decode(core::array::from_fn(|index| instance::field(bytes, 8 * index)))
 }
 
 impl Parked {
@@ -51,7 +81,7 @@ impl Parked {
         memory: ChannelMemory,
         note: Note,
     ) {
-        dev.store_all(memory.userd + NOTE, [block.0].into_iter().chain(note));
+        dev.store_all(memory.userd + NOTE, note.encode(block));
         self.channels.push_back((block, memory));
         self.exporting = false;
     }

@@ -13,6 +13,10 @@ use crate::{Platform, quota};
 /// How soon to look again at a device model that is not reading its events.
 const RETRY_NS: u64 = 50_000_000;
 
+/// A device model may be waiting for room in its ring. It is woken whenever this many requests
+/// have been taken, which is half of what the ring holds.
+const WAKE_EVERY: u64 = 64;
+
 /// How a turn ended.
 pub enum Served {
     /// The guest wants another turn at once.
@@ -63,6 +67,12 @@ impl Guest {
         Ok(served)
     }
 
+    /// Does the first thing that applies, again and again:
+    ///
+    /// 1. Shadows, since the request in hand and its reply depend on them.
+    /// 2. That request, its reply, and the other events. So what waits in the outbox is bounded.
+    /// 3. The next request.
+    /// 4. With none left, what was put off: idle address spaces, and then their unused pages.
     fn work(
         &mut self,
         dev: &mut Device<'_, impl Platform>,
@@ -98,8 +108,7 @@ impl Guest {
             } else if let Some(raw) = dev.platform.receive(self.link).or(Err(Violation::Ring))? {
                 self.pending = Some(Request::decode(raw).map_err(Violation::Message)?);
                 self.requests += 1;
-                // It may be waiting for room, and has then sent more than this.
-                self.outbox.wake |= self.requests.is_multiple_of(64);
+                self.outbox.wake |= self.requests.is_multiple_of(WAKE_EVERY);
             } else if self.catch_up_at.is_some_and(|time| time <= dev.now()) {
                 let stale = self.memory.stale_spaces().next();
                 match stale {
