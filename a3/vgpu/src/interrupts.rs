@@ -54,6 +54,12 @@ impl Interrupts {
         self.fence |= self.fifo_enable & fifo::INTR_ENGINE != 0;
     }
 
+    /// Likewise, a fence that the driver stops listening for is dropped.
+    pub fn enable_fifo(&mut self, sources: u32) {
+        self.fifo_enable = sources;
+        self.fence &= sources & fifo::INTR_ENGINE != 0;
+    }
+
     pub fn raise_fault(&mut self, channel: u8, fault: Fault) {
         match (&self.shown, self.waiting.get_mut(usize::from(channel))) {
             (None, _) => self.shown = Some(fault),
@@ -116,6 +122,21 @@ fn bit(on: bool, bit: u32) -> u32 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_fence_interrupts_only_a_driver_that_has_listened_since_it_passed() {
+        let mut interrupts = Interrupts::new();
+        interrupts.enable = 1;
+        interrupts.pass_fence();
+        interrupts.enable_fifo(!0);
+        assert!(!interrupts.edge());
+        interrupts.pass_fence();
+        assert!(interrupts.edge());
+        interrupts.enable_fifo(!fifo::INTR_ENGINE);
+        assert!(!interrupts.edge());
+        interrupts.enable_fifo(!0);
+        assert!(!interrupts.edge());
+    }
 
     #[test]
     fn faults_are_shown_one_at_a_time_each_with_its_own_edge() {

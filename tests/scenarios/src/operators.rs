@@ -303,6 +303,18 @@ fn grant_leak() {
 }
 
 #[test]
+fn a_channel_that_is_bound_while_a3_is_away_faults() {
+    let mut rig = Rig::new();
+    let mut tenant = rig.tenant();
+    let channel = tenant.driver.prepare_channel(tenant.space).unwrap();
+    rig.machine.kill_a3();
+    tenant.driver.start_channel(channel).unwrap();
+    rig.machine.start_a3().unwrap();
+    let result = tenant.driver.run(channel, Commands::new());
+    assert!(matches!(result, Err(Error::Killed(_))), "{result:?}");
+}
+
+#[test]
 fn a3_restarts() {
     let mut rig = Rig::new();
     let mut tenant = rig.tenant_with(GuestConfig { trap_apertures: true, ..Default::default() });

@@ -180,7 +180,7 @@ impl Vgpu {
 
             IntrEnable => self.interrupts.enable = value & 3,
             IntrMask => self.interrupts.mask = value,
-            FifoIntrEnable => self.interrupts.fifo_enable = value,
+            FifoIntrEnable => self.interrupts.enable_fifo(value),
             EngineIntr if value & 1 != 0 => self.interrupts.fence = false,
             EngineIntrEnable => self.state.engine_intr_enable = value,
             FaultUnits => self.interrupts.clear_fault(value),
@@ -238,5 +238,9 @@ impl Vgpu {
             false => (Request::Unbind { channel }, self.link.busy()),
         };
         self.request(host, request, wait);
+        if self.link.lost {
+            // The next A3 will not know the channel, so its work would never end.
+            self.kill(channel);
+        }
     }
 }
