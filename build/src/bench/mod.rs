@@ -1,5 +1,6 @@
 //! `cargo xtask lab bench`: times MADD and MMUL on bare Linux, with pass-through and under Gxen.
 
+mod awake;
 mod figure;
 mod results;
 
@@ -97,12 +98,21 @@ pub struct Plan {
     pub folder: PathBuf,
     /// Print JSON instead of a table.
     pub json: bool,
+    /// Let this machine's processors sleep between messages.
+    pub let_idle: bool,
 }
 
 impl Default for Plan {
     fn default() -> Self {
         let folder = workspace::target().join("bench");
-        Self { setups: Vec::new(), workloads: Vec::new(), samples: 5, folder, json: false }
+        Self {
+            setups: Vec::new(),
+            workloads: Vec::new(),
+            samples: 5,
+            folder,
+            json: false,
+            let_idle: false,
+        }
     }
 }
 
@@ -133,6 +143,7 @@ pub fn run(plan: &Plan) -> Result<()> {
     ensure!(plan.samples > 0, "--samples must be at least 1");
     let expected = plan.round(&Setup::ALL).len() * usize::from(plan.samples);
     let mut collector = Collector { expected, ..Collector::default() };
+    let _awake = if plan.let_idle { Vec::new() } else { awake::keep()? };
     let boots: [(_, _, &[_]); 2] = [
         (Stage::Bare, 1, &[Setup::Native]),
         (Stage::Provisioned, 2, &[Setup::Passthrough, Setup::Gxen, Setup::GxenTrap]),

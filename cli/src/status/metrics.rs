@@ -29,7 +29,7 @@ const GUEST_METRICS: &[Metric<GuestView>] = &[
     ("guest_cap_ratio", "The most of the GPU that it gets.", |guest| Some(f64::from(guest.orders.cap) / 100.0)),
     ("guest_gpu_seconds_total", "GPU time used.", |guest| Some(guest.report.gpu_time_ns as f64 / NANOSECONDS)),
     ("guest_faults_total", "Faults, hangs and refusals.", |guest| Some(guest.report.faults as f64)),
-    ("guest_hangs_total", "Engine resets that it caused.", |guest| Some(guest.report.hangs as f64)),
+    ("guest_hangs_total", "Times that it hung the GPU.", |guest| Some(guest.report.hangs as f64)),
     ("guest_held_seconds", "How much longer it is held back.", |guest| Some(guest.report.held_ns as f64 / NANOSECONDS)),
     ("guest_channels", "Channels bound.", |guest| Some(guest.report.channels.into())),
     ("guest_pinned_pages", "Pages of its RAM that the GPU can reach.", |guest| Some(guest.report.pinned_pages.into())),
