@@ -12,9 +12,9 @@ use anyhow::{Context, Result, bail, ensure};
 /// How often a wait looks at its condition.
 const POLL: Duration = Duration::from_millis(40);
 
-/// Reports progress on standard error.
+/// Reports progress on standard error, in one write, since several xtasks may share it.
 macro_rules! progress {
-    ($($text:tt)*) => { eprintln!("xtask: {}", format_args!($($text)*)) };
+    ($($text:tt)*) => { eprint!("{}", format!("xtask: {}\n", format_args!($($text)*))) };
 }
 pub(crate) use progress;
 

@@ -98,7 +98,6 @@ pub fn run(options: &Options, script: &[u8], output: &mut dyn Write) -> Result<u
     let mut lab = Lab::boot(options)?;
     let status = lab.run(&Job::new(script, options.deadline), output);
     collect(&lab.folder.path, options)?;
-    lab.folder.keep |= !matches!(status, Ok(0));
     status
 }
 
@@ -146,8 +145,11 @@ impl Lab {
         Ok(lab)
     }
 
+    /// The run's folder is kept unless the job succeeds.
     fn run(&mut self, job: &Job, output: &mut dyn Write) -> Result<u8> {
-        job.run(&self.folder.path, output, || self.emulator.check())
+        let status = job.run(&self.folder.path, output, || self.emulator.check());
+        self.folder.keep |= !matches!(status, Ok(0));
+        status
     }
 }
 

@@ -6,8 +6,9 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 
 use super::cache::Cache;
+use super::job::{self, Job};
 use super::system::System;
-use super::{Options, Stage};
+use super::{Lab, Options, Stage};
 use crate::archive::Archive;
 use crate::workspace;
 
@@ -41,9 +42,10 @@ fn recorded(cache: &Cache, system: &System) -> Result<PathBuf> {
         sources.copy(source, &workspace::root().join(source))?;
     }
     cache.entry("profile", (&system.release, sources), |folder| {
-        let options = Options { out: folder.into(), ..Options::new(Stage::Installed) };
-        let status = super::run(&options, PROVISION.as_bytes(), &mut io::stderr())?;
+        let options = Options::new(Stage::Installed);
+        let mut lab = Lab::boot(&options)?;
+        let status = lab.run(&Job::new(PROVISION, options.deadline), &mut io::stderr())?;
         ensure!(status == 0, "gxen provision failed with status {status}");
-        Ok(())
+        job::collect(&lab.folder.path, folder).map(drop)
     })
 }
