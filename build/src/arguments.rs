@@ -47,6 +47,7 @@ Options of `lab bench`:
   --setup NAME      Only this of native, passthrough, gxen and gxen-trap; may be repeated
   --job PROGRAM:N   Only this job, such as madd:128; may be repeated
   --samples N       How often to run each [5]
+  --repeat R        How many kernels each run waits for, one after another [1]
   --let-idle        Let this machine's processors sleep, which slows every setup
   --out FOLDER      Where the results and figures go [target/bench]
 ";
@@ -121,6 +122,7 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
             Long("setup") => plan.setups.push(parser.value()?.parse()?),
             Long("job") => plan.workloads.push(parser.value()?.parse()?),
             Long("samples") => plan.samples = parser.value()?.parse().context("--samples")?,
+            Long("repeat") => plan.repeat = parser.value()?.parse().context("--repeat")?,
             Long("let-idle") => plan.let_idle = true,
             Long("keep") => options.keep = true,
             _ => bail!("{}; see `cargo xtask --help`", argument.unexpected()),

@@ -94,6 +94,8 @@ pub struct Plan {
     pub workloads: Vec<Workload>,
     /// How often to run each.
     pub samples: u16,
+    /// How many kernels each run waits for, one after another.
+    pub repeat: u16,
     /// Where the results and figures go.
     pub folder: PathBuf,
     /// Print JSON instead of a table.
@@ -109,6 +111,7 @@ impl Default for Plan {
             setups: Vec::new(),
             workloads: Vec::new(),
             samples: 5,
+            repeat: 1,
             folder,
             json: false,
             let_idle: false,
@@ -141,6 +144,7 @@ impl Plan {
 /// Measures, prints the results, and writes them and the figures to the plan's folder.
 pub fn run(plan: &Plan) -> Result<()> {
     ensure!(plan.samples > 0, "--samples must be at least 1");
+    ensure!(plan.repeat > 0, "--repeat must be at least 1");
     let expected = plan.round(&Setup::ALL).len() * usize::from(plan.samples);
     let mut collector = Collector { expected, ..Collector::default() };
     let _awake = if plan.let_idle { Vec::new() } else { awake::keep()? };
@@ -153,14 +157,16 @@ pub fn run(plan: &Plan) -> Result<()> {
         if round.is_empty() {
             continue;
         }
-        let script = format!("lab-measure {} {}", plan.samples, round.join(" "));
+        let script = format!("lab-measure {} {} {}", plan.samples, plan.repeat, round.join(" "));
         let options = Options { gpus, deadline: DEADLINE, ..Options::new(stage) };
         let status = lab::run(&options, script.as_bytes(), &mut collector)?;
         ensure!(status == 0, "a measurement failed with status {status}");
     }
 
     let results = Results::new(&collector.samples);
-    let json = format!("{:#}\n", results.json());
+    let mut json = results.json();
+    json["repeat"] = plan.repeat.into();
+    let json = format!("{json:#}\n");
     fs::create_dir_all(&plan.folder)?;
     fs::write(plan.folder.join("results.json"), &json)?;
     for program in Workload::PROGRAMS {
