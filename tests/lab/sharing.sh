@@ -1,6 +1,6 @@
 #!/bin/sh
 # lab: run --add tests/lab/two-guests.sh --timeout 1500
-# Guests share the GPU: two of them, then four, then by weight.
+# Guests share the GPU: two of them under each policy, then four, then by weight.
 # shellcheck source=tests/lab/two-guests.sh
 . /added/two-guests.sh
 
@@ -45,6 +45,19 @@ flushes() {
     expect 'the traps of flushes' "$flushing" = '{"reads":0,"bar":false,"tlb":true}'
 }
 
+# The policy changes while a guest computes, in each direction.
+shared() {
+    start_job alpha
+    gxen set policy=shared
+    total_is 'gpus[0].policy' = shared
+    start_job beta
+    for guest in alpha beta; do job_advances $guest; done
+    gxen set policy=fair
+    total_is 'gpus[0].policy' = fair
+    for guest in alpha beta; do lab-exec $guest 'lab-job advances && lab-job stop >/dev/null'; done
+    no_faults
+}
+
 four() {
     create gamma 'vcpus = 2'
     create delta
@@ -55,5 +68,6 @@ four() {
 
 check 'a flush traps only on its writes to the TLB' flushes
 check 'with idle guests, A3 and the device models use at most 1% of the CPU' idle
+check 'both compute under the shared policy' shared
 check 'four guests compute at once, one with two vCPUs and two programs' four
 check 'GPU time follows the weights' by_weight

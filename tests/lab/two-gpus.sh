@@ -6,6 +6,9 @@
 
 first=$(lab-gpus | head -n 1)
 second=$(lab-gpus | tail -n 1)
+# An awkward name, and how xl files and metrics spell it.
+awkward="the café's \"GPU\" box"
+escaped=$(echo "$awkward" | sed 's/"/\\"/g')
 
 # The lab's two boards are alike, so one profile serves both.
 start() {
@@ -19,19 +22,25 @@ start() {
 
 # The guest that names the first GPU never runs. It leaves more room on the second.
 placement() {
-    lab-config named "vgpu = 'gpu=$first'" >named.cfg
+    lab-config named "vgpu = 'gpu=$first'" "name = \"$escaped\"" >named.cfg
     gxen create --paused named.cfg
-    field_is named gpu = "$first"
+    field_is "$awkward" gpu = "$first"
     create free
     field_is free gpu = "$second"
     computes free
     expect 'the kernels on each GPU' "$(counter kernels) $(lab-gpu-stats 1 | jq .kernels)" = '0 1'
 }
 
+stays_text() {
+    field_is "$awkward" name = "$awkward"
+    field_is "$awkward" domid = "$(xl domid "$awkward")"
+    gxen metrics | grep -F "gxen_guest_weight{gpu=\"$first\",guest=\"$escaped\"} 1"
+}
+
 # bar N: prints the address of that BAR of the first GPU.
 bar() { sed -n "$(($1 + 1))s/ .*//p" "/sys/bus/pci/devices/$first/resource"; }
 
-# The steps of "Attaching a guest" in docs/protocol.md, in slot 1, since `named` has slot 0.
+# The steps of "Attaching a guest" in docs/protocol.md, in slot 1, since the paused guest has 0.
 # xl maps all the I/O memory that it permits, so that is put at 4 GiB, out of the guest's way.
 attach() {
     bar1=$(($(bar 1) + (32 << 20))) bar3=$(($(bar 3) + (9 << 20)))
@@ -66,4 +75,5 @@ by_hand() {
 
 check 'xl starts one A3, and gxen the other' start || exit
 check 'guests go to the GPU that they name, or that has room' placement
+check 'a name with spaces, quotes and an accent stays text' stays_text
 check 'a guest attaches by the documented keys, and computes' by_hand
