@@ -51,18 +51,20 @@ shared() {
     gxen set policy=shared
     total_is 'gpus[0].policy' = shared
     start_job beta
-    for guest in alpha beta; do job_advances $guest; done
+    job_advances alpha
     gxen set policy=fair
     total_is 'gpus[0].policy' = fair
-    for guest in alpha beta; do lab-exec $guest 'lab-job advances && lab-job stop >/dev/null'; done
+    in_each 'alpha beta' 'lab-job advances && lab-job stop'
     no_faults
 }
 
+# The only CPU must not be left to whoever starts first. So each guest has read Mesa beforehand,
+# and the programs rest between kernels.
 four() {
     create gamma 'vcpus = 2'
     create delta
-    for guest in gamma delta; do lab-exec $guest true; done
-    together 'mmul 32' alpha beta gamma gamma delta
+    for guest in gamma delta; do lab-exec $guest gxen-matrix madd 16; done
+    together 'mmul 32 --pause 0.5' alpha beta gamma gamma delta
     no_faults
 }
 

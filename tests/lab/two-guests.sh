@@ -10,6 +10,17 @@ start() {
     for guest in alpha beta; do lab-exec "$guest" test -e /dev/dri/renderD128; done
 }
 
+# in_each GUESTS COMMAND: runs it in all of them at once, since busy guests are slow to answer.
+# What each prints is left in GUEST.out.
+in_each() {
+    started=
+    for guest in $1; do
+        lab-exec --timeout 300 "$guest" "$2" >"$guest.out" &
+        started="$started $!"
+    done
+    for process in $started; do wait "$process"; done
+}
+
 # together JOB GUEST...: the guests repeat the job at the same time, and the model ran each kernel.
 # A guest that is named twice runs two programs.
 together() {
@@ -17,12 +28,14 @@ together() {
     shift
     guests=$(printf '%s\n' "$@" | uniq)
     before=$(counter kernels)
-    for guest; do lab-exec "$guest" "lab-job start $job"; done
+    in_each "$*" "lab-job start $job"
     # After the first round all have begun, so in the second each gets on beside all the others.
-    for guest in $guests $guests; do job_advances "$guest"; done
+    in_each "$guests" 'lab-job advances'
+    in_each "$guests" 'lab-job advances'
+    in_each "$guests" 'lab-job stop'
     total=0
     for guest in $guests; do
-        runs=$(lab-exec "$guest" lab-job stop)
+        runs=$(cat "$guest.out")
         echo "$guest: $job, $runs times, with every element right"
         total=$((total + runs))
     done
