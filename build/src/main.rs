@@ -34,7 +34,7 @@ const OWN_FAILURE: u8 = 125;
 fn main() -> ExitCode {
     let status = arguments::parse(lexopt::Parser::from_env()).and_then(run);
     ExitCode::from(status.unwrap_or_else(|error| {
-        eprintln!("xtask: error: {error:#}");
+        host::progress!("error: {error:#}");
         OWN_FAILURE
     }))
 }
