@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use lexopt::prelude::*;
 
 use crate::bench::Plan;
+use crate::checks::Extent;
 use crate::lab::{Options, Stage};
 use crate::workspace;
 
@@ -14,7 +15,9 @@ use crate::workspace;
 pub const USAGE: &str = "\
 Usage: cargo xtask TASK
 
-  test [--quick]    Check format and lints, and run all tests; --quick leaves out the lab
+  test              Check format and lints, and run all Rust tests and the core of the lab's
+  test --quick      The same without the lab
+  test --all        The same with every lab test
   soak [SECONDS]    Have guests compute and restart in-process, for 600 s or as told
   tcb               Count the lines of code in each image
   images            Build the unikernel images into target/images
@@ -25,7 +28,7 @@ Usage: cargo xtask TASK
   lab start [bare]  Boot a lab and leave it up
   lab do SCRIPT     Install what has changed in that lab, and run a script there
   lab stop          End that lab
-  lab test [NAME].. Run the scripts in tests/lab
+  lab test [NAME].. Run these scripts of tests/lab, or every one
   lab bench         Compare bare Linux, pass-through and Gxen
 
 Options of the lab:
@@ -36,6 +39,8 @@ Options of the lab:
   --fresh           Install Gxen, but no board profile
   --plain           Boot Xen without Gxen
   --no-build        With `lab do`: build and install nothing
+  --guest-linux K   The guests' kernel, or bare Linux's: 6.1, stable or newest [stable].
+                    If repeated, the first is the default and lab-linux picks another
   --gpus N          The number of GPUs, 1 or 2
   --cpus N          The number of emulated CPUs [1]
   --timeout SECONDS The script's deadline [900]
@@ -76,10 +81,7 @@ pub enum Task {
     /// Run the benchmark.
     Bench(Plan),
     /// Run the project's checks.
-    Test {
-        /// Whether to leave out the lab.
-        quick: bool,
-    },
+    Test(Extent),
     /// Run the soak for this many seconds.
     Soak(u32),
     /// Count the trusted base.
@@ -94,7 +96,8 @@ pub enum Task {
 pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
     let mut options = Options::new(Stage::Provisioned);
     let mut plan = Plan::default();
-    let (mut build, mut quick) = (true, false);
+    let (mut build, mut quick, mut all) = (true, false, false);
+    let mut kernels = Vec::new();
     let mut words = Vec::new();
     while let Some(argument) = parser.next()? {
         match argument {
@@ -110,6 +113,7 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
             Long("fresh") => options.stage = Stage::Installed,
             Long("plain") => options.stage = Stage::Plain,
             Long("no-build") => build = false,
+            Long("guest-linux") => kernels.push(parser.value()?.parse().context("--guest-linux")?),
             Long("gpus") => options.gpus = parser.value()?.parse().context("--gpus")?,
             Long("cpus") => options.cpus = parser.value()?.parse().context("--cpus")?,
             Long("timeout") => {
@@ -118,6 +122,7 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
             }
             Long("trace") => options.trace = Some(path::absolute(parser.value()?)?),
             Long("quick") => quick = true,
+            Long("all") => all = true,
             Long("json") => plan.json = true,
             Long("setup") => plan.setups.push(parser.value()?.parse()?),
             Long("job") => plan.workloads.push(parser.value()?.parse()?),
@@ -130,9 +135,19 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
     }
     ensure!(matches!(options.gpus, 1 | 2), "--gpus must be 1 or 2");
     ensure!(options.cpus > 0, "--cpus must be at least 1");
+    ensure!(!(quick && all), "--quick and --all exclude each other");
+    if !kernels.is_empty() {
+        options.kernels = kernels;
+    }
+    let bare = |options: Options| {
+        ensure!(options.kernels.len() == 1, "bare Linux takes only one --guest-linux");
+        Ok(Options { stage: Stage::Bare, ..options })
+    };
     Ok(match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         [] | ["help"] => Task::Help,
-        ["test"] => Task::Test { quick },
+        ["test"] if quick => Task::Test(Extent::Quick),
+        ["test"] if all => Task::Test(Extent::All),
+        ["test"] => Task::Test(Extent::Core),
         ["lab"] => Task::Run(workspace::root().join("tests/lab/two-guests.sh"), options),
         ["lab", "test", ..] => Task::LabTest(words[2..].to_vec()),
         ["lab", "bench"] => Task::Bench(plan),
@@ -143,12 +158,10 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
         ["package"] => Task::Package,
         ["lab", "run", script] => Task::Run(script.into(), options),
         ["lab", "start"] => Task::Start(options),
-        ["lab", "start", "bare"] => Task::Start(Options { stage: Stage::Bare, ..options }),
+        ["lab", "start", "bare"] => Task::Start(bare(options)?),
         ["lab", "do", script] => Task::Do { script: script.into(), options, build },
         ["lab", "stop"] => Task::Stop,
-        ["lab", "bare", script] => {
-            Task::Run(script.into(), Options { stage: Stage::Bare, ..options })
-        }
+        ["lab", "bare", script] => Task::Run(script.into(), bare(options)?),
         _ => bail!("no task is written `{}`; see `cargo xtask --help`", words.join(" ")),
     })
 }
@@ -164,6 +177,9 @@ mod tests {
             ("lab --gpus 3", "--gpus"),
             ("lab --timeout soon", "--timeout"),
             ("test --fast", "--fast"),
+            ("test --quick --all", "--all"),
+            ("lab --guest-linux 5.10", "--guest-linux"),
+            ("lab bare x --guest-linux 6.1 --guest-linux stable", "only one --guest-linux"),
             ("lab run", "`lab run`"),
         ] {
             let error = parse(lexopt::Parser::from_args(line.split(' '))).err().unwrap();

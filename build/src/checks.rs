@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::Result;
 
 use crate::host::{self, Checked, Need, progress};
-use crate::lab::suite;
+use crate::lab::suite::{self, Choice};
 use crate::tally::{FAILED, PASSED, Tally};
 use crate::{images, workspace};
 
@@ -20,8 +20,19 @@ const CARGO_CHECKS: &[(&str, &str)] = &[
     ("loom", "test --quiet -p gxen-grant --features loom --test loom"),
 ];
 
-/// Runs the checks, with the lab's unless `quick`, and counts them.
-pub fn run(quick: bool) -> Result<Tally> {
+/// How much of the lab to run.
+#[derive(Clone, Copy)]
+pub enum Extent {
+    /// None of it.
+    Quick,
+    /// What CI has time for.
+    Core,
+    /// Every test.
+    All,
+}
+
+/// Runs the checks and counts them.
+pub fn run(extent: Extent) -> Result<Tally> {
     let mut tally = Tally::default();
     let mut check = |name: &str, check: &dyn Fn() -> Result<()>| {
         progress!("checking {name}");
@@ -37,8 +48,10 @@ pub fn run(quick: bool) -> Result<Tally> {
     }
     check("Clippy on the images", &images::lint);
     check("images", &|| images::build().map(drop));
-    if !quick {
-        suite::run(&[], &mut tally)?;
+    match extent {
+        Extent::Quick => {}
+        Extent::Core => suite::run(Choice::Core, &mut tally)?,
+        Extent::All => suite::run(Choice::Named(&[]), &mut tally)?,
     }
     Ok(tally)
 }

@@ -25,6 +25,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use crate::arguments::Task;
+use crate::lab::suite::Choice;
 use crate::package::Compression;
 use crate::tally::Tally;
 
@@ -54,10 +55,10 @@ fn run(task: Task) -> Result<u8> {
             return lab::session::run(&options, &host::read(script)?, build);
         }
         Task::Bench(plan) => bench::run(&plan)?,
-        Task::Test { quick } => return Ok(checks::run(quick)?.finish()),
+        Task::Test(extent) => return Ok(checks::run(extent)?.finish()),
         Task::LabTest(names) => {
             let mut tally = Tally::default();
-            lab::suite::run(&names, &mut tally)?;
+            lab::suite::run(Choice::Named(&names), &mut tally)?;
             return Ok(tally.finish());
         }
         Task::Stop => lab::session::stop()?,

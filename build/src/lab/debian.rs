@@ -43,6 +43,14 @@ pub const SYSTEM: Packages = Packages {
         jq pciutils strace xz-utils zstd erofs-utils",
 };
 
+/// The kernel of Debian 12.
+pub const OLD_LINUX: Packages =
+    Packages { name: "old-linux", backports: false, include: "linux-image-amd64/bookworm" };
+
+/// The newest kernel of the backports.
+pub const NEWEST_LINUX: Packages =
+    Packages { name: "newest-linux", backports: true, include: "linux-image-amd64" };
+
 impl Packages {
     /// Downloads and unpacks the packages, unless they are in the cache.
     pub fn unpack(&self, cache: &Cache) -> Result<Tree> {
@@ -56,6 +64,10 @@ impl Packages {
                 command.arg("--mode=chrootless");
             }
             command.arg(SUITE).arg(folder).arg(format!("deb {mirror} {SUITE} main"));
+            // A package written PACKAGE/SUITE comes from that suite.
+            for (_, suite) in self.include.split_whitespace().filter_map(|it| it.split_once('/')) {
+                command.arg(format!("deb {mirror} {suite} main"));
+            }
             if self.backports {
                 command.arg(format!("deb {mirror} {SUITE}-backports main"));
                 command.arg(format!("--aptopt=APT::Default-Release \"{SUITE}-backports\""));

@@ -15,6 +15,7 @@ use std::{env, thread};
 use anyhow::{Result, bail};
 
 use super::debian::Tree;
+use super::kernel::Kernel;
 use super::system::System;
 use super::{Options, Stage};
 use crate::host::{self, Checked, Daemon};
@@ -54,6 +55,7 @@ impl Emulator {
         folder: &Path,
         qemu: &Tree,
         system: &System,
+        kernel: &Kernel,
         server: &Path,
         options: &Options,
     ) -> Result<Self> {
@@ -66,7 +68,7 @@ impl Emulator {
         relay_stats(folder)?;
         // QEMU's options cannot hold every path, so they name links.
         symlink(system.xen(), folder.join("xen"))?;
-        symlink(system.kernel(), folder.join("vmlinux"))?;
+        symlink(kernel.elf(), folder.join("vmlinux"))?;
         symlink(system.disk(), folder.join("disk"))?;
         let mut command = qemu_command(qemu, options);
         let process = Daemon::spawn(command.current_dir(folder), &folder.join("qemu.log"))?;

@@ -1,13 +1,14 @@
 //! The lab: real Xen, Linux, nouveau and Mesa under QEMU's emulator, with the model as their GPU.
 //!
-//! `debian`, `system`, `software` and `profile` make what a machine boots, and `cache` keeps what
-//! is slow to make. `emulator` runs the machine, and `job` runs a script in it. `session` keeps one
-//! up between scripts, and `suite` boots one for each test.
+//! `debian`, `kernel`, `system`, `software` and `profile` make what a machine boots, and `cache`
+//! keeps what is slow to make. `emulator` runs the machine, and `job` runs a script in it.
+//! `session` keeps one up between scripts, and `suite` boots one for each test.
 
 mod cache;
 mod debian;
 mod emulator;
 mod job;
+mod kernel;
 mod profile;
 pub mod session;
 mod software;
@@ -24,6 +25,8 @@ use anyhow::Result;
 use self::cache::Cache;
 use self::emulator::Emulator;
 use self::job::Job;
+use self::kernel::Kernel;
+pub use self::kernel::Linux;
 use self::system::System;
 use crate::host::{self, Need, progress};
 use crate::workspace;
@@ -57,6 +60,8 @@ pub struct Options {
     pub stage: Stage,
     /// Leave the GPU untouched: load no nouveau on bare Linux, start no A3 on Xen.
     pub cold: bool,
+    /// The kernels that guests can boot, their default first. Bare Linux runs the first.
+    pub kernels: Vec<Linux>,
     /// Files and folders to put in `/added`.
     pub added: Vec<PathBuf>,
     /// Unikernel packages whose images to put there too.
@@ -81,6 +86,7 @@ impl Options {
         Self {
             stage,
             cold: false,
+            kernels: vec![Linux::Stable],
             added: Vec::new(),
             images: Vec::new(),
             out: workspace::target().join("lab-out"),
@@ -114,9 +120,12 @@ impl Lab {
         let added = software::added(options)?;
         let qemu = debian::EMULATOR.unpack(&cache)?;
         let system = System::prepare(&cache)?;
+        let own = options.kernels.first().filter(|_| options.stage == Stage::Bare);
+        let kernel = Kernel::prepare(&cache, own.copied().unwrap_or(Linux::Stable))?;
         let server = workspace::GPU.build()?;
         let step = |script: &str| Job::new(script, SETUP_DEADLINE);
-        let mut steps = software::installation(&system, options.stage, added)?;
+        let mut steps =
+            software::installation(&cache, &system, options.stage, &options.kernels, added)?;
         if options.stage != Stage::Bare {
             steps.insert(0, ("xen", step("lab-xen")));
         }
@@ -134,8 +143,9 @@ impl Lab {
 
         let start = Instant::now();
         let folder = RunFolder::create(&cache)?;
-        fs::write(folder.path.join("initramfs"), software::initramfs(&system, options.stage)?)?;
-        let emulator = Emulator::start(&folder.path, &qemu, &system, &server, options)?;
+        let initramfs = software::initramfs(&system, &kernel, options.stage)?;
+        fs::write(folder.path.join("initramfs"), initramfs)?;
+        let emulator = Emulator::start(&folder.path, &qemu, &system, &kernel, &server, options)?;
         let mut lab = Self { emulator, folder };
         for (name, job) in steps {
             job.install(name, &lab.folder.path, || lab.emulator.check())?;

@@ -41,7 +41,7 @@ fn recorded(cache: &Cache, system: &System) -> Result<PathBuf> {
     for source in SOURCES {
         sources.copy(source, &workspace::root().join(source))?;
     }
-    cache.entry("profile", (&system.release, sources), |folder| {
+    cache.entry("profile", (&system.kernel.release, sources), |folder| {
         let options = Options::new(Stage::Installed);
         let mut lab = Lab::boot(&options)?;
         let status = lab.run(&Job::new(PROVISION, options.deadline), &mut io::stderr())?;

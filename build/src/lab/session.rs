@@ -70,6 +70,8 @@ fn keep(options: &Options) -> Result<()> {
     lock.lock()?;
     let mut lab = Lab::boot(options)?;
     fs::write(file("stage"), [options.stage as u8])?;
+    let kernels: Vec<_> = options.kernels.iter().map(|linux| linux.name()).collect();
+    fs::write(file("kernels"), kernels.join("\n"))?;
     symlink(&lab.folder.path, file("run"))?;
     while file("run").exists() && file("stage").metadata()?.modified()?.elapsed()? < IDLE_LIMIT {
         lab.emulator.check().inspect_err(|_| lab.folder.keep = true)?;
@@ -94,8 +96,11 @@ pub fn run(options: &Options, script: &[u8], build: bool) -> Result<u8> {
         let Some(stage) = Stage::ALL.into_iter().find(|&stage| code == [stage as u8]) else {
             bail!("{} is damaged", file("stage").display());
         };
-        let system = System::prepare(&Cache::open()?)?;
-        for (name, job) in software::installation(&system, stage, added)? {
+        let kernels = fs::read_to_string(file("kernels"))?;
+        let kernels = kernels.lines().map(str::parse).collect::<Result<Vec<_>>>()?;
+        let cache = Cache::open()?;
+        let system = System::prepare(&cache)?;
+        for (name, job) in software::installation(&cache, &system, stage, &kernels, added)? {
             job.install(name, &folder, alive)?;
         }
     } else {

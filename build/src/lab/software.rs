@@ -5,14 +5,18 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
+use super::cache::Cache;
 use super::job::Job;
-use super::system::{self, System};
+use super::kernel::{self, Kernel, Linux};
+use super::system::System;
 use super::{Options, SETUP_DEADLINE, Stage, emulator, machine_file};
 use crate::archive::Archive;
 use crate::package::{self, Compression};
 use crate::{host, images, workspace};
 
 const PROGRAMS: &str = "usr/local/bin";
+/// What `lab-linux` and `lab-config` know of the guests' kernels.
+const KERNELS: &str = "var/lib/lab/linux";
 
 /// The scripts from the given folders of `tests/lab/machine`, and those that every machine has.
 fn scripts(folders: &[&str]) -> Result<Archive> {
@@ -24,9 +28,9 @@ fn scripts(folders: &[&str]) -> Result<Archive> {
 }
 
 /// The initramfs of bare Linux or dom0.
-pub fn initramfs(system: &System, stage: Stage) -> Result<Vec<u8>> {
+pub fn initramfs(system: &System, kernel: &Kernel, stage: Stage) -> Result<Vec<u8>> {
     let folders: &[_] = if stage == Stage::Bare { &["host"] } else { &["host", "dom0"] };
-    system.initramfs(system::MACHINE_MODULES, &scripts(folders)?)
+    system.initramfs(kernel, kernel::MACHINE_MODULES, &scripts(folders)?)
 }
 
 /// The files for `/added`.
@@ -48,8 +52,10 @@ pub fn added(options: &Options) -> Result<Archive> {
 /// Builds our programs, and returns the jobs that install them, by name. A running machine can
 /// take the jobs again; guests get their share at their next boot.
 pub fn installation(
+    cache: &Cache,
     system: &System,
     stage: Stage,
+    kernels: &[Linux],
     added: Archive,
 ) -> Result<Vec<(&'static str, Job)>> {
     let job = |script: &str, files| Job { files, ..Job::new(script, SETUP_DEADLINE) };
@@ -65,10 +71,28 @@ pub fn installation(
     guest.program(format!("{PROGRAMS}/gxen-matrix"), matrix);
     guest.program(format!("{PROGRAMS}/lab-agent"), workspace::LAB_AGENT.stripped()?);
     guest.program(format!("{PROGRAMS}/lab-accesses"), workspace::LAB_ACCESSES.stripped()?);
-    files.file("var/lib/lab/initramfs", system.initramfs(system::GUEST_MODULES, &guest)?);
+    let mut images = Archive::default();
+    for (index, &linux) in kernels.iter().enumerate() {
+        let (kernel, name) = (Kernel::prepare(cache, linux)?, linux.name());
+        let initramfs = format!("{KERNELS}/{name}.initramfs");
+        files.file(&initramfs, system.initramfs(&kernel, kernel::GUEST_MODULES, &guest)?);
+        let image = format!("boot/vmlinuz-{}", kernel.release);
+        let modules = format!("usr/lib/modules/{}", kernel.release);
+        if !system.has(&kernel) {
+            images.copy(&image, &kernel.image())?;
+            images.include(&modules, &kernel.stock_nouveau()?);
+        }
+        let provision = format!("--kernel /{image} --modules /{modules}\n");
+        images.file(format!("{KERNELS}/{name}.provision"), provision);
+        let lines = format!("kernel = \"/{image}\"\nramdisk = \"/{initramfs}\"\n");
+        if index == 0 {
+            images.file(format!("{KERNELS}/default.cfg"), &*lines);
+        }
+        images.file(format!("{KERNELS}/{name}.cfg"), lines);
+    }
     files.file("var/lib/lab/linux-options", emulator::linux_options() + "\n");
     files.program(format!("{PROGRAMS}/lab-exec"), workspace::LAB_EXEC.stripped()?);
-    let mut jobs = vec![("tools", job("", files))];
+    let mut jobs = vec![("kernels", job("", images)), ("tools", job("", files))];
 
     if stage >= Stage::Installed {
         let folder = workspace::target().join(format!("lab-package-{}", std::process::id()));

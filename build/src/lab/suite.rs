@@ -1,7 +1,7 @@
 //! Runs the test scripts in `tests/lab`, each in a boot of its own, and counts their checks.
 //!
 //! A script names its machine in a line such as `# lab: run --plain`, and prints a line that
-//! starts with `ok: ` or `FAILED: ` for each check.
+//! starts with `ok: ` or `FAILED: ` for each check. A line `# suite: all` keeps it out of the core.
 
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
@@ -19,14 +19,28 @@ use crate::workspace;
 const HEADER: &str = "# lab: ";
 /// The machine of a script that another includes.
 const NO_BOOT: &str = "none";
+/// The line of a script that CI has no time for.
+const WIDER: &str = "# suite: all";
+/// Each lab wants 4 GiB of memory, and a CPU.
+const MOST_LABS: usize = 2;
 
-/// Runs the scripts with these names, or all, as many at once as there are CPUs.
-pub fn run(names: &[String], tally: &mut Tally) -> Result<()> {
-    let scripts = Mutex::new(scripts(names)?);
+/// Which scripts to run.
+#[derive(Clone, Copy)]
+pub enum Choice<'a> {
+    /// Those that CI has time for.
+    Core,
+    /// Those with these names, or all if there is none.
+    Named(&'a [String]),
+}
+
+/// Runs the chosen scripts, two at once if there are two CPUs.
+pub fn run(choice: Choice, tally: &mut Tally) -> Result<()> {
+    let scripts = Mutex::new(scripts(choice)?);
+    let labs = thread::available_parallelism().map_or(1, usize::from).min(MOST_LABS);
     let next = || scripts.lock().ok()?.pop();
     let (lines, inbox) = mpsc::channel();
     thread::scope(|scope| {
-        for lines in vec![lines; thread::available_parallelism().map_or(1, usize::from)] {
+        for lines in vec![lines; labs] {
             scope.spawn(move || {
                 while let Some(script) = next() {
                     if let Err(error) = run_script(&script, &lines) {
@@ -41,13 +55,20 @@ pub fn run(names: &[String], tally: &mut Tally) -> Result<()> {
 }
 
 /// The chosen scripts. The longest, going by their deadlines, come last and are taken first.
-fn scripts(names: &[String]) -> Result<Vec<PathBuf>> {
+fn scripts(choice: Choice) -> Result<Vec<PathBuf>> {
     let mut scripts = Vec::new();
     for entry in fs::read_dir(workspace::root().join("tests/lab"))? {
         scripts.push(entry?.path());
     }
     scripts.retain(|path| path.extension().is_some_and(|extension| extension == "sh"));
     scripts.retain(|path| !machine(path).is_ok_and(|machine| machine.starts_with(NO_BOOT)));
+    let names = match choice {
+        Choice::Named(names) => names,
+        Choice::Core => {
+            scripts.retain(|path| !is_wider(path));
+            &[]
+        }
+    };
     for wanted in names {
         let known = scripts.iter().any(|script| name(script) == *wanted);
         ensure!(known, "tests/lab has no script {wanted}.sh with a boot of its own");
@@ -55,6 +76,10 @@ fn scripts(names: &[String]) -> Result<Vec<PathBuf>> {
     scripts.retain(|script| names.is_empty() || names.contains(&name(script)));
     scripts.sort_by_cached_key(|script| (deadline(script), script.clone()));
     Ok(scripts)
+}
+
+fn is_wider(script: &Path) -> bool {
+    fs::read_to_string(script).is_ok_and(|text| text.lines().any(|line| line == WIDER))
 }
 
 /// The seconds that a script asks for, if the usual deadline is too short for it.

@@ -3,62 +3,36 @@
 //! An emulated CPU is slow, so whatever can be done beforehand is: nothing is left compressed,
 //! and the loader's cache and the modules' indexes are ready.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 
 use super::cache::Cache;
 use super::debian::{self, Tree};
+use super::kernel::{self, Kernel, Linux, READY};
 use crate::archive::Archive;
 use crate::host::{self, Checked};
-
-/// Modules that bare Linux and dom0 load before they have a root.
-pub const MACHINE_MODULES: &[&str] =
-    &["virtio_blk", "crc32c_generic", "erofs", "overlay", "9pnet_virtio", "9p"];
-/// Modules that a guest loads before it has a root.
-pub const GUEST_MODULES: &[&str] = &["xen-blkfront", "crc32c_generic", "erofs", "overlay"];
-/// Other modules that are kept ready to load.
-const OTHER_MODULES: &[&str] = &[
-    "nouveau",
-    "xen-evtchn",
-    "xen-gntdev",
-    "xen-gntalloc",
-    "xen-privcmd",
-    "xenfs",
-    "xen-pciback",
-    "xen-blkback",
-];
-
-/// A second prefix in the root, with those modules uncompressed. `/usr` has all, as Debian ships.
-const READY_PREFIX: &str = "opt/lab";
-
-/// Where a bzImage's header keeps the size of its real-mode part, and its payload's place.
-const SETUP_SECTORS: usize = 0x1f1;
-const PAYLOAD_OFFSET: usize = 0x248;
-const PAYLOAD_LENGTH: usize = 0x24c;
-const SECTOR: usize = 512;
 
 /// The system, ready to boot.
 #[derive(Hash)]
 pub struct System {
     folder: PathBuf,
-    /// The kernel's release, as `uname -r` prints it.
-    pub release: String,
+    /// The kernel whose modules are on the root disk.
+    pub kernel: Kernel,
 }
 
 impl System {
     /// Makes the system, unless it is in the cache.
     pub fn prepare(cache: &Cache) -> Result<Self> {
         let tree = debian::SYSTEM.unpack(cache)?;
-        let kernel = fs::read_dir(tree.join("usr/lib/modules"))?.next().context("no kernel")??;
-        let release = kernel.file_name().to_string_lossy().into_owned();
-        let folder = cache.entry("disk", (&tree, include_str!("system.rs")), |folder| {
-            Builder { tree: &tree, release: &release, folder, root: folder.join("root") }.build()
+        let kernel = Kernel::prepare(cache, Linux::Stable)?;
+        let folder = cache.entry("disk", (&kernel, include_str!("system.rs")), |folder| {
+            Builder { tree: &tree, kernel: &kernel, folder, root: folder.join("root") }.build()
         })?;
-        Ok(Self { folder, release })
+        Ok(Self { folder, kernel })
     }
 
     /// The hypervisor.
@@ -66,25 +40,26 @@ impl System {
         self.folder.join("xen")
     }
 
-    /// The kernel, as an ELF file.
-    pub fn kernel(&self) -> PathBuf {
-        self.folder.join("vmlinux")
-    }
-
     /// The root disk.
     pub fn disk(&self) -> PathBuf {
         self.folder.join("root.erofs")
     }
 
-    /// An initramfs that loads `modules`, mounts the root disk and lays `files` over it.
-    pub fn initramfs(&self, modules: &[&str], files: &Archive) -> Result<Vec<u8>> {
-        let root = self.folder.join("root");
-        let ready = root.join(READY_PREFIX).join("lib/modules").join(&self.release);
+    /// Whether the root disk has this kernel and its modules.
+    pub fn has(&self, kernel: &Kernel) -> bool {
+        kernel.release == self.kernel.release
+    }
+
+    /// An initramfs for `kernel` that loads `modules`, mounts the root disk and lays `files` over it.
+    pub fn initramfs(&self, kernel: &Kernel, modules: &[&str], files: &Archive) -> Result<Vec<u8>> {
         let mut archive = Archive::default();
         archive.copy("init", &super::machine_file("init"))?;
-        archive.copy("bin/busybox", &root.join("usr/bin/busybox"))?;
-        for (index, module) in load_order(&ready, modules)?.iter().enumerate() {
-            archive.copy(format!("modules/{index:02}.ko"), &ready.join(module))?;
+        archive.copy("bin/busybox", &self.folder.join("root/usr/bin/busybox"))?;
+        for (index, module) in kernel.load_order(modules)?.iter().enumerate() {
+            archive.copy(format!("modules/{index:02}.ko"), module)?;
+        }
+        if !self.has(kernel) {
+            archive.copy(format!("files/{READY}/{}", kernel.release), &kernel.ready())?;
         }
         archive.include("files", files);
         Ok(archive.to_bytes())
@@ -93,7 +68,7 @@ impl System {
 
 struct Builder<'a> {
     tree: &'a Tree,
-    release: &'a str,
+    kernel: &'a Kernel,
     folder: &'a Path,
     /// The root disk's files. They are hard links into the tree: replace them, never edit them.
     root: PathBuf,
@@ -105,9 +80,9 @@ impl Builder<'_> {
         let parts = ["boot", "etc", "usr"].map(|part| self.tree.join(part));
         Command::new("cp").arg("-al").args(parts).arg(&self.root).run()?;
         self.complete_root()?;
-        self.prepare_modules()?;
-        self.decompress(&self.tree.join("boot/xen-4.20-amd64.gz"), &self.folder.join("xen"))?;
-        self.extract_kernel()?;
+        self.add_modules()?;
+        let xen = self.tree.join("boot/xen-4.20-amd64.gz");
+        kernel::decompress(self.tree, &xen, &self.folder.join("xen"))?;
         self.tool("usr/bin/mkfs.erofs")
             .args(["--quiet", "--all-root", "-x-1", "-b4096"])
             .args([&self.folder.join("root.erofs"), &self.root])
@@ -134,7 +109,7 @@ impl Builder<'_> {
         }
         link("var/run", "/run")?;
         link("var/lock", "/run/lock")?;
-        link("boot/vmlinuz", &format!("vmlinuz-{}", self.release))?;
+        link("boot/vmlinuz", &format!("vmlinuz-{}", self.kernel.release))?;
         let applets = Command::new(self.tree.join("usr/bin/busybox")).arg("--list-full").read()?;
         for applet in applets.lines().filter(|applet| applet.contains('/')) {
             link(&format!("usr/{}", applet.trim_start_matches("usr/")), "/usr/bin/busybox")?;
@@ -144,64 +119,13 @@ impl Builder<'_> {
         Command::new(self.tree.join("usr/sbin/ldconfig")).arg("-r").arg(&self.root).run()
     }
 
-    /// Copies the modules that the lab loads, without the type information and the signature
-    /// that take the kernel longer to check than the rest takes to load.
-    fn prepare_modules(&self) -> Result<()> {
-        let stock = self.root.join("usr/lib/modules").join(self.release);
-        let ready = self.root.join(READY_PREFIX).join("lib/modules").join(self.release);
-        self.index_modules("usr")?;
-        let names = [MACHINE_MODULES, GUEST_MODULES, OTHER_MODULES].concat();
-        for module in load_order(&stock, &names)? {
-            let copy = ready.join(module.trim_end_matches(".xz"));
-            fs::create_dir_all(copy.parent().context("a module has no folder")?)?;
-            self.decompress(&stock.join(module), &copy)?;
-            Command::new("objcopy").arg("--remove-section=.BTF").arg(copy).run()?;
+    fn add_modules(&self) -> Result<()> {
+        let kernel = self.kernel;
+        for (modules, place) in [(kernel.stock(), "usr/lib/modules"), (kernel.ready(), READY)] {
+            let place = self.root.join(place).join(&kernel.release);
+            host::empty_folder(&place)?;
+            Command::new("cp").arg("-alT").args([modules, place]).run()?;
         }
-        for list in ["modules.order", "modules.builtin", "modules.builtin.modinfo"] {
-            fs::copy(stock.join(list), ready.join(list))?;
-        }
-        self.index_modules(READY_PREFIX)
+        Ok(())
     }
-
-    fn index_modules(&self, prefix: &str) -> Result<()> {
-        self.tool("usr/sbin/depmod").arg("-b").arg(self.root.join(prefix)).arg(self.release).run()
-    }
-
-    fn extract_kernel(&self) -> Result<()> {
-        let image = host::read(self.tree.join(format!("boot/vmlinuz-{}", self.release)))?;
-        let compressed = self.folder.join("vmlinux.zst");
-        fs::write(&compressed, payload(&image).context("the kernel is not a bzImage")?)?;
-        self.decompress(&compressed, &self.folder.join("vmlinux"))?;
-        Ok(fs::remove_file(compressed)?)
-    }
-
-    /// Debian's zstd reads gzip and xz as well.
-    fn decompress(&self, from: &Path, to: &Path) -> Result<()> {
-        self.tool("usr/bin/zstd").arg("-dcq").arg(from).stdout(File::create(to)?).read().map(drop)
-    }
-}
-
-/// The compressed kernel within a bzImage, less the size that follows it.
-fn payload(image: &[u8]) -> Option<&[u8]> {
-    let word = |at: usize| Some(u32::from_le_bytes(*image.get(at..)?.first_chunk()?) as usize);
-    let start = (usize::from(*image.get(SETUP_SECTORS)?) + 1) * SECTOR + word(PAYLOAD_OFFSET)?;
-    image.get(start..)?.get(..word(PAYLOAD_LENGTH)?.checked_sub(size_of::<u32>())?)
-}
-
-/// The files below `folder` of the modules `names`, each after those that it needs.
-fn load_order(folder: &Path, names: &[&str]) -> Result<Vec<String>> {
-    let index = String::from_utf8(host::read(folder.join("modules.dep"))?)?;
-    let mut order = Vec::new();
-    for name in names {
-        let file = format!("/{name}.ko");
-        let mut entries = index.lines().filter_map(|line| line.split_once(':'));
-        let (module, needs) = entries.find(|(path, _)| path.contains(&file)).unwrap_or_default();
-        ensure!(!module.is_empty(), "the kernel has no module {name}");
-        for path in needs.split_whitespace().rev().chain([module]).map(str::to_owned) {
-            if !order.contains(&path) {
-                order.push(path);
-            }
-        }
-    }
-    Ok(order)
 }
