@@ -182,6 +182,9 @@ impl Engine for CopyEngine {
 
     fn method(&mut self, port: &mut Port<'_>, method: Method) -> Result<(), Fault> {
         if let Err(error) = self.dispatch(method) {
+            if let Error::InvalidEnum = error {
+                port.dropped("a tiled copy");
+            }
             port.error(format_args!("copy engine: {error:?} in {method:x?}"));
             let location = method.subchannel << 11 | (method.address / 4) & 0x7ff;
             self.falcon.registers.set(ERROR, location << 16 | error as u32);

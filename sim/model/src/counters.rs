@@ -1,5 +1,9 @@
 //! Counts of everything that the GPU does. No reset clears them.
 
+use std::fmt;
+
+use crate::memory::Port;
+
 macro_rules! counters {
     ($($(#[$doc:meta])* $name:ident,)*) => {
         /// Counts since the model was made.
@@ -56,12 +60,14 @@ counters! {
     thread_instructions,
     /// Bytes copied by M2MF and the copy engine.
     bytes_copied,
-    /// Bytes filled with a constant by the copy engine.
+    /// Bytes filled with a constant by the copy engine and by clears.
     bytes_filled,
     /// MMU faults.
     faults,
     /// Errors and traps of PGRAPH, the copy engine and the PBDMAs, but for software methods.
     errors,
+    /// Draws, clears, blits and other work that a GPU would have done, and the model did not.
+    dropped,
     /// MSIs sent.
     interrupts,
     /// Translations that missed the TLB.
@@ -74,4 +80,15 @@ counters! {
     graph_resets,
     /// Resets of the whole function.
     function_resets,
+}
+
+impl Port<'_> {
+    /// Counts and names something that a GPU would have done, and the model cannot.
+    pub fn dropped(&mut self, what: impl fmt::Display) {
+        self.counters().dropped += 1;
+        match self.origin.channel {
+            Some(id) => self.bus.report(format_args!("channel {id}: the model dropped {what}")),
+            None => self.bus.report(format_args!("the model dropped {what}")),
+        }
+    }
 }

@@ -1,4 +1,4 @@
-//! A linear copy or fill in progress, for M2MF and the copy engine.
+//! A linear copy or fill in progress, for M2MF, clears and the copy engine.
 
 use crate::memory::{Fault, PAGE, Port};
 use crate::work::Budget;
@@ -108,7 +108,10 @@ impl Transfer {
                 let piece = self.fetch(port, &mut buffer[..left.min(PAGE) as usize])?;
                 port.write(target, piece)?;
                 written = piece.len() as u64;
-                port.counters().bytes_copied += written;
+                match self.remap.as_ref().is_none_or(Remap::reads_source) {
+                    true => port.counters().bytes_copied += written,
+                    false => port.counters().bytes_filled += written,
+                }
                 budget.spend(written.div_ceil(COPIED_BYTES_PER_COST) + 1);
             }
             self.offset += written;

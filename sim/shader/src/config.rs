@@ -4,7 +4,7 @@ use crate::BadLaunch;
 use crate::lanes::LANES;
 
 /// The number of constant banks.
-pub const CONSTANT_BANKS: usize = 16;
+pub const CONSTANT_BANKS: usize = 18;
 
 const MAX_BLOCK: [u32; 3] = [1024, 1024, 64];
 const MAX_BLOCK_THREADS: u32 = 1024;

@@ -5,16 +5,15 @@ use gxen_shader::ConstantBuffer;
 use super::Graph;
 use super::context::Class;
 use super::errors::{DataError, Error, FirmwareError};
+use super::reports::NOTIFY;
 use crate::engine::Method;
 use crate::memory::{Fault, Port};
 use crate::words::{bit, bits};
 
-const END_DRAW: u32 = 0x1614;
+/// Bit 0 puts constant uploads under the render condition.
+const CONDITIONAL_UPLOADS: u32 = 0x30c;
 const CLEAR: u32 = 0x19d0;
-const QUERY_ADDRESS: u32 = 0x1b00;
-const QUERY_VALUE: u32 = 0x1b08;
 const QUERY_EXECUTE: u32 = 0x1b0c;
-const QUERY_SHORT: u32 = 28;
 const CONSTANTS_SIZE: u32 = 0x2380;
 const CONSTANTS_ADDRESS: u32 = 0x2384;
 const CONSTANTS_POSITION: u32 = 0x238c;
@@ -84,30 +83,26 @@ impl Graph {
         if address != Method::BIND && !self.context.set(class, address, data) {
             return Err(Error::IllegalMethod.into());
         }
+        self.report_missing(port, class, address, data);
         match (class, address) {
-            (Class::M2mf, _) => self.m2mf(port, address, data),
-            (Class::TwoD, _) => Ok(()),
-            (_, QUERY_EXECUTE) => self.query(port, class, data),
-            (_, CONSTANTS_DATA..CONSTANTS_DATA_END) => self.upload_constant(port, class, data),
-            (Class::Compute, _) => self.compute(port, address, data),
-            (Class::ThreeD, END_DRAW | CLEAR) => {
-                port.bus.report(format_args!("PGRAPH: the model does not draw or clear"));
-                Ok(())
+            (_, NOTIFY) => return self.request_notifier(class, data),
+            _ if address == class.condition() => self.test_condition(port, class, data)?,
+            (Class::M2mf, _) => self.m2mf(port, address, data)?,
+            (Class::TwoD, _) => {}
+            (_, QUERY_EXECUTE) => self.query(port, class, data)?,
+            (_, CONDITIONAL_UPLOADS) => {
+                self.context.set(Class::ThreeD, address, data);
+                self.context.set(Class::Compute, address, data);
             }
-            (Class::ThreeD, _) => Ok(()),
+            (_, CONSTANTS_DATA..CONSTANTS_DATA_END) => self.upload_constant(port, class, data)?,
+            (Class::Compute, _) => self.compute(port, address, data)?,
+            (Class::ThreeD, CLEAR) => self.clear(port, data),
+            (Class::ThreeD, _) => {}
         }
-    }
-
-    fn query(&mut self, port: &mut Port<'_>, class: Class, flags: u32) -> Result<(), Failed> {
-        let value = match (bits(flags, 1, 0), bits(flags, 27, 23)) {
-            // A wait.
-            (1, _) => return Err(DataError::InvalidEnum.into()),
-            // A count of what was drawn.
-            (2, 1..) => 0,
-            _ => self.context.get(class, QUERY_VALUE),
-        };
-        let address = self.context.address(class, QUERY_ADDRESS);
-        Ok(port.release(address, value, bit(flags, QUERY_SHORT))?)
+        if self.job.is_none() {
+            self.notify(port)?;
+        }
+        Ok(())
     }
 
     /// The constant buffer that uploads and binds refer to.
@@ -122,6 +117,9 @@ impl Graph {
         class: Class,
         data: u32,
     ) -> Result<(), Failed> {
+        if bit(self.context.get(class, CONDITIONAL_UPLOADS), 0) && !self.renders(class) {
+            return Ok(());
+        }
         let buffer = self.selected_constants(class);
         let position = self.context.get(class, CONSTANTS_POSITION);
         let next = position.checked_add(4).filter(|&next| next <= buffer.bytes);

@@ -20,6 +20,7 @@ const ENTRY: u32 = 0x3b4;
 const LOCAL_WINDOW: u32 = 0x77c;
 const LOCAL_AREA: u32 = 0x790;
 const LOCAL_AREA_BYTES: u32 = 0x798;
+const UNBIND_ALL: u32 = 0x10f4;
 const CODE_BASE: u32 = 0x1608;
 const BIND_CONSTANTS: u32 = 0x1694;
 
@@ -39,7 +40,10 @@ impl Graph {
                 let buffer = bit(data, 0).then(|| self.selected_constants(Class::Compute));
                 self.context.bind_bank(bank, buffer);
             }
-            LAUNCH => {
+            UNBIND_ALL if bit(data, 8) => {
+                (0..CONSTANT_BANKS).for_each(|bank| self.context.bind_bank(bank, None));
+            }
+            LAUNCH if self.renders(Class::Compute) => {
                 let launch = Launch::new(self.launch_config()).map_err(|why| {
                     port.bus.report(format_args!("launch refused: {why}"));
                     DataError::InvalidValue

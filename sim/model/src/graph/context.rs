@@ -2,6 +2,10 @@
 //!
 //! The image is FECS's 256-byte header, the state below, padding, and a seal. Only a save
 //! makes a seal that matches, so every image that loads comes from a golden one.
+//!
+//! Invariant: the size of the state and the place of each part never change, since board
+//! profiles and saved guests hold images. New state goes where those have zeros, and zero means
+//! what the GPU did without it.
 
 use gxen_shader::{CONSTANT_BANKS, ConstantBuffer};
 
@@ -36,6 +40,12 @@ const CLASSES_AT: usize = MACRO_CODE_AT + MACRO_CODE_WORDS as usize * 4;
 const LARGE_CLASS: usize = 0x3800;
 const SMALL_CLASS: usize = 0x1000;
 const STATE_BYTES: usize = CLASSES_AT + 2 * LARGE_CLASS + 2 * SMALL_CLASS;
+/// No class has a method below this, so its share of the state starts with spare room.
+const FIRST_METHOD: usize = 0x100;
+/// The banks that do not fit at `BANKS_AT` are in the compute class's spare room.
+const LATE_BANKS_AT: usize = CLASSES_AT + LARGE_CLASS + 0x10;
+const BANK_BYTES: usize = 16;
+const EARLY_BANKS: usize = (MACRO_STARTS_AT - BANKS_AT) / BANK_BYTES;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Class {
@@ -56,16 +66,37 @@ impl Class {
         }
     }
 
-    /// Where the value of this method is kept, if the class has such a method.
-    fn place(self, method: u32) -> Option<usize> {
+    /// The start and size of its share of the state. The first word holds its latches.
+    fn share(self) -> (usize, usize) {
         let (start, size) = match self {
             Self::ThreeD => (0, LARGE_CLASS),
             Self::Compute => (LARGE_CLASS, LARGE_CLASS),
             Self::TwoD => (2 * LARGE_CLASS, SMALL_CLASS),
             Self::M2mf => (2 * LARGE_CLASS + SMALL_CLASS, SMALL_CLASS),
         };
-        let method = method as usize & !3;
-        (0x100..size).contains(&method).then_some(CLASSES_AT + start + method)
+        (CLASSES_AT + start, size)
+    }
+
+    /// Where the value of this method is kept, if the class has such a method.
+    fn place(self, method: u32) -> Option<usize> {
+        let ((start, size), method) = (self.share(), method as usize & !3);
+        (FIRST_METHOD..size).contains(&method).then_some(start + method)
+    }
+}
+
+/// A bit of a class's state that is not the value of a method.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Latch {
+    /// Its render condition was false.
+    Disabled,
+    /// A notifier is to be written after its next method.
+    Notify,
+}
+
+fn bank_place(bank: usize) -> usize {
+    match (bank % CONSTANT_BANKS).checked_sub(EARLY_BANKS) {
+        None => BANKS_AT + bank % CONSTANT_BANKS * BANK_BYTES,
+        Some(late) => LATE_BANKS_AT + late * BANK_BYTES,
     }
 }
 
@@ -121,6 +152,16 @@ impl Context {
         class.place(method).map(|at| words::set(&mut self.state, at, value)).is_some()
     }
 
+    pub fn latch(&self, class: Class, latch: Latch) -> bool {
+        words::bit(words::get(&self.state, class.share().0), latch as u32)
+    }
+
+    pub fn set_latch(&mut self, class: Class, latch: Latch, value: bool) {
+        let (at, index) = (class.share().0, latch as u32);
+        let others = words::get(&self.state, at) & !(1 << index);
+        words::set(&mut self.state, at, others | u32::from(value) << index);
+    }
+
     fn entry(&self, table: usize, index: u32) -> u32 {
         words::get(&self.state, table + index as usize * 4)
     }
@@ -159,14 +200,14 @@ impl Context {
 
     pub fn banks(&self) -> [Option<ConstantBuffer>; CONSTANT_BANKS] {
         std::array::from_fn(|bank| {
-            let at = BANKS_AT + bank * 16;
+            let at = bank_place(bank);
             let (address, bytes) = (words::get64(&self.state, at), words::get(&self.state, at + 8));
             (words::get(&self.state, at + 12) != 0).then_some(ConstantBuffer { address, bytes })
         })
     }
 
     pub fn bind_bank(&mut self, bank: usize, buffer: Option<ConstantBuffer>) {
-        let at = BANKS_AT + bank % CONSTANT_BANKS * 16;
+        let at = bank_place(bank);
         let ConstantBuffer { address, bytes } = buffer.unwrap_or_default();
         words::set64(&mut self.state, at, address);
         words::set(&mut self.state, at + 8, bytes);

@@ -34,7 +34,7 @@ impl Graph {
         data: u32,
     ) -> Result<(), Failed> {
         match method {
-            EXECUTE => self.start_transfer(data),
+            EXECUTE => self.start_transfer(port, data),
             DATA => self.inline_word(port, data),
             _ => Ok(()),
         }
@@ -64,17 +64,19 @@ impl Graph {
         })
     }
 
-    fn start_transfer(&mut self, flags: u32) -> Result<(), Failed> {
+    fn start_transfer(&mut self, port: &mut Port<'_>, flags: u32) -> Result<(), Failed> {
         let inline = bit(flags, INLINE);
         self.context.set_inline_bytes_left(0);
         if !bit(flags, TARGET_LINEAR) || !(inline || bit(flags, SOURCE_LINEAR)) {
+            port.dropped("a tiled copy");
             return Err(DataError::InvalidEnum.into());
         }
-        if inline {
+        if inline && self.transfer_bytes() != 0 {
             self.context.set_inline_bytes_left(self.transfer_bytes());
         } else {
             let sides = (self.surface(SOURCE, SOURCE_PITCH), self.surface(TARGET, TARGET_PITCH));
-            let size = (self.m2mf_state(LINE_BYTES), self.m2mf_state(LINES));
+            let lines = if self.renders(Class::M2mf) { self.m2mf_state(LINES) } else { 0 };
+            let size = (self.m2mf_state(LINE_BYTES), lines);
             self.job = Some(Job::Transfer(Transfer::new(sides, size, None, self.transfer_query())));
         }
         Ok(())
@@ -91,8 +93,10 @@ impl Graph {
         while !bytes.is_empty() {
             let (line, offset) = ((total - left) / line_bytes, (total - left) % line_bytes);
             let (piece, rest) = bytes.split_at(bytes.len().min((line_bytes - offset) as usize));
-            port.write(target.at(line, offset), piece)?;
-            port.counters().bytes_copied += piece.len() as u64;
+            if self.renders(Class::M2mf) {
+                port.write(target.at(line, offset), piece)?;
+                port.counters().bytes_copied += piece.len() as u64;
+            }
             (bytes, left) = (rest, left - piece.len() as u64);
         }
         self.context.set_inline_bytes_left(left);

@@ -1,12 +1,16 @@
 //! PGRAPH: its registers, and the order in which its parts work.
 
 mod classes;
+mod clear;
 mod compute;
+mod condition;
 mod context;
 mod errors;
 mod fecs;
 mod m2mf;
 mod macros;
+mod missing;
+mod reports;
 
 pub use context::CONTEXT_BYTES;
 
@@ -177,6 +181,7 @@ impl Engine for Graph {
             };
             if done {
                 self.job = None;
+                self.notify(port)?;
             }
         }
         Ok(())

@@ -1,6 +1,6 @@
 //! PGRAPH: contexts, classes, macros, errors and recovery.
 
-use gxen_model::{Activity, Target, Unit};
+use gxen_model::{Activity, CONTEXT_BYTES, Target, Unit};
 use gxen_shader::kernels::{self, Kernel};
 
 use crate::rig::*;
@@ -50,6 +50,29 @@ fn a_context_that_is_not_from_the_golden_image_fails_to_load() {
     rig.poke(channel.context + 0x4000, &[1]);
     rig.execute(&mut channel, Push::graph().fence(DATA, 1));
     assert_eq!((rig.read(0x40_0100), rig.read(0x2640), rig.peek(DATA)), (1 << 19, 1 << 28, 0));
+}
+
+#[test]
+fn a_context_that_the_first_release_saved_goes_on() {
+    /// Its words that are not 0. A kernel is set up, and M2MF awaits a word for `DATA + 16`.
+    #[rustfmt::skip]
+    const IMAGE: [(u64, u32); 25] = [
+        (0x100, 0x9097), (0x104, 0x90c0), (0x108, 0x9039), (0x160, 4), (0x200, 0x2e0_0800),
+        (0x208, 0x100), (0x20c, 1), (0x2f0, 0x2e0_0800), (0x2f8, 0x100), (0x2fc, 1),
+        (0x6138, 0x1_0001), (0x613c, 1), (0x62ac, 0x1_0020), (0x62b0, 1), (0x7458, 1),
+        (0x750c, 0x2e0_0000), (0x7594, 0xf01), (0x8280, 0x100), (0x8288, 0x2e0_0800),
+        (0xa93c, 0x300_0010), (0xaa00, 0x10_0111), (0xaa1c, 4), (0xaa20, 1),
+        (0x1_8ff8, 0x4f35_596e), (0x1_8ffc, 0x9324_8a1e),
+    ];
+    let mut rig = Rig::new();
+    let mut channel = rig.channel(0);
+    rig.prepare(&kernels::counted_loop(3, DATA));
+    assert_eq!((CONTEXT_BYTES, rig.read(0x40_9804)), (0x1_9000, 0x1_9000));
+    rig.gpu.poke_vram(channel.context, &vec![0; CONTEXT_BYTES as usize]);
+    IMAGE.iter().for_each(|&(offset, word)| rig.poke(channel.context + offset, &[word]));
+    let push = Push::graph().set(M2MF, 0x304, &[7]).set(COMPUTE, 0x1694, &[0x1101]).launch();
+    rig.execute(&mut channel, push);
+    assert_eq!((rig.peek(DATA), rig.peek(DATA + 16), rig.gpu.counters().errors), (3, 7, 0));
 }
 
 #[test]

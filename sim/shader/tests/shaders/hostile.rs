@@ -78,7 +78,7 @@ fn random_code_neither_panics_nor_overruns_its_budget() {
         let config = Config {
             code_base: address() & !7,
             local_area: address(),
-            constants: [Some(ConstantBuffer { address: address(), bytes: u32::MAX }); 16],
+            constants: [Some(ConstantBuffer { address: address(), bytes: u32::MAX }); 18],
             grid: [2, 1, 1],
             ..machine(33).0
         };
