@@ -10,6 +10,9 @@ pub mod unit {
     pub const BAR3: u8 = 5;
     /// A PBDMA.
     pub const FIFO: u8 = 7;
+    /// Shown for a channel that was killed. Until Linux 6.1, nouveau recovers cleanly only from
+    /// the faults of an engine.
+    pub const KILL: u8 = GRAPH;
 }
 
 /// In a fault's info: the page is not mapped.

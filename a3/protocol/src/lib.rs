@@ -19,7 +19,8 @@ pub mod transfer;
 
 pub use message::{Aperture, BadMessage, Bar, Event, Pointer, Raw, Request, Width};
 pub use records::{
-    DeviceOrders, DeviceStatus, GpuStatus, GuestOrders, GuestState, Offer, Options, Policy, Reason,
+    DeviceOrders, DeviceStatus, DriverState, GpuStatus, GuestOrders, GuestState, Offer, Options,
+    Policy, Reason,
 };
 pub use syntax::{BadRecord, Field};
 

@@ -42,6 +42,18 @@ words! {
     }
 }
 
+words! {
+    /// Whether a driver in the guest has the GPU.
+    DriverState {
+        /// None is loaded, or it has given up, or the guest is being suspended.
+        Absent = "absent",
+        /// One has it, and can run work.
+        Active = "active",
+        /// One has it, and has powered it down.
+        Suspended = "suspended",
+    }
+}
+
 record! {
     /// A3's command line.
     Options {
@@ -171,6 +183,8 @@ record! {
         held_ns: u64 = 0,
         /// The last thing that went wrong.
         reason: Option<Reason> = None,
+        /// The first cause of that, such as the quota behind a page fault. An older A3 gives none.
+        cause: Option<Reason> = None,
         /// Channels that it has bound.
         channels: u32 = 0,
         /// Pages of its RAM that the GPU can reach.
@@ -195,6 +209,8 @@ record! {
         ring_trips: u64 = 0,
         /// Those that were to an aperture, outside the poll area.
         aperture_traps: u64 = 0,
+        /// Whether a driver has the GPU; none from a device model that does not say.
+        driver: Option<DriverState> = None,
     }
 }
 

@@ -5,9 +5,10 @@ use core::fmt;
 use gxen_gf100::channel::CHANNELS;
 use gxen_gf100::mmu::PAGE;
 use gxen_gf100::reg::fifo;
-use gxen_protocol::{Bar, DeviceStatus, Offer, Request, Width};
+use gxen_protocol::{Bar, DeviceStatus, DriverState, Offer, Request, Width};
 
 use crate::Host;
+use crate::channels::Channel;
 use crate::config::Config;
 use crate::decode::{Decode, Target};
 use crate::interrupts::Interrupts;
@@ -22,6 +23,9 @@ pub struct Vgpu {
     pub(crate) state: State,
     pub(crate) interrupts: Interrupts,
     pub(crate) link: Link,
+    /// Whether the pin is asserted, and whether an MSI has gone out for what is pending.
+    pin: bool,
+    messaged: bool,
     decode: Decode,
     trace: Trace,
 }
@@ -35,6 +39,8 @@ impl Vgpu {
             state: State::new(),
             interrupts: Interrupts::new(),
             link: Link::default(),
+            pin: false,
+            messaged: false,
             decode: Decode::default(),
             trace: Trace::new(),
         }
@@ -42,13 +48,20 @@ impl Vgpu {
 
     /// Reads configuration space.
     pub fn config_read(&self, offset: u16, width: Width) -> u64 {
-        self.config.read(offset, width)
+        self.config.read(offset, width, self.interrupts.pending())
     }
 
     /// Writes configuration space.
     pub fn config_write(&mut self, host: &mut impl Host, offset: u16, width: Width, value: u64) {
+        let master = self.config.bus_master();
         self.config.write(offset, width, value);
+        if self.config.wants_reset() {
+            self.reset(host);
+        } else if self.config.bus_master() != master {
+            self.update_channels(host);
+        }
         self.update_decode(host);
+        self.signal(host);
     }
 
     /// Handles a read of this guest-physical address.
@@ -67,6 +80,9 @@ impl Vgpu {
             return;
         }
         self.take_events(host);
+        if self.state.preemption.held_until.is_some_and(|time| time <= host.now()) {
+            self.end_hold(host);
+        }
         if self.link.notify_by.is_some_and(|time| time <= host.now()) {
             self.link.notify(host);
         }
@@ -75,7 +91,8 @@ impl Vgpu {
 
     /// When [`service`](Self::service) is next due, even if nothing happens.
     pub fn deadline(&self) -> Option<u64> {
-        self.link.notify_by
+        let hold = self.state.preemption.held_until.filter(|_| !self.link.lost);
+        self.link.notify_by.into_iter().chain(hold).min()
     }
 
     /// A3 has gone. Every channel faults, and the apertures read as all ones.
@@ -93,16 +110,34 @@ impl Vgpu {
     pub fn connected(&mut self, host: &mut impl Host, offer: Offer) {
         self.offer = offer;
         self.link.restart(false);
+        self.show_apertures(host);
+        self.update_decode(host);
+    }
+
+    /// A reset of the function, which leaves only VRAM as it was.
+    fn reset(&mut self, host: &mut impl Host) {
+        (self.config, self.state) = (Config::new(), State::new());
+        self.request(host, Request::ResetChannels, true);
+        self.show_apertures(host);
+        self.interrupts = Interrupts::new();
+    }
+
+    fn show_apertures(&mut self, host: &mut impl Host) {
         let State { window, bar1, bar3, .. } = self.state;
         self.request(host, Request::Window { value: window }, false);
         self.request(host, Request::BindBar { bar: Bar::One, value: bar1 }, false);
         self.request(host, Request::BindBar { bar: Bar::Three, value: bar3 }, true);
-        self.update_decode(host);
     }
 
-    /// How many accesses have trapped.
+    /// How many accesses have trapped, and whether a driver has the GPU.
     pub fn status(&self) -> DeviceStatus {
-        self.trace.status()
+        // A driver that can run work keeps a channel of its own.
+        let driver = match self.state.channels.iter().any(Channel::bound) {
+            _ if self.config.asleep() => DriverState::Suspended,
+            true => DriverState::Active,
+            false => DriverState::Absent,
+        };
+        DeviceStatus { driver: Some(driver), ..self.trace.status() }
     }
 
     /// Lines of `NAME READS WRITES TRIPS NANOSECONDS`, costliest first.
@@ -122,8 +157,14 @@ impl Vgpu {
     }
 
     fn signal(&mut self, host: &mut impl Host) {
-        if let Some((address, data)) = self.config.msi()
-            && self.interrupts.edge()
+        let pending = self.interrupts.pending();
+        let pin = pending && self.config.intx();
+        if core::mem::replace(&mut self.pin, pin) != pin {
+            host.set_pin(pin);
+        }
+        let message = self.config.msi().filter(|_| pending);
+        if !core::mem::replace(&mut self.messaged, message.is_some())
+            && let Some((address, data)) = message
         {
             host.interrupt(address, data);
         }

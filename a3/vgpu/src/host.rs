@@ -34,6 +34,9 @@ pub trait Host {
 
     /// Sends the guest an MSI.
     fn interrupt(&mut self, address: u64, data: u16);
+    /// Asserts or releases the function's interrupt pin, INTA. The host releases it when it
+    /// leaves the guest.
+    fn set_pin(&mut self, _asserted: bool) {}
     /// Starts or stops trapping these guest-physical addresses.
     fn trap(&mut self, addresses: Range<u64>, on: bool);
     /// Maps or unmaps these guest-physical pages, which show the guest's slice of `aperture`

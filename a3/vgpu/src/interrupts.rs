@@ -1,4 +1,4 @@
-//! The virtual GPU's interrupt sources, and the line that they drive.
+//! The virtual GPU's interrupt sources, and what they add up to.
 
 use gxen_gf100::channel::CHANNELS;
 use gxen_gf100::reg::{fifo, pmc};
@@ -31,7 +31,6 @@ pub struct Interrupts {
     shown: Option<Fault>,
     /// The faults that wait their turn, by channel.
     waiting: [Option<Fault>; CHANNELS],
-    line: bool,
 }
 
 impl Interrupts {
@@ -44,7 +43,6 @@ impl Interrupts {
             method_error: MethodError::default(),
             shown: None,
             waiting: [None; CHANNELS],
-            line: false,
         }
     }
 
@@ -107,11 +105,10 @@ impl Interrupts {
         (fifo | bit(self.method_error.status != 0, pmc::GRAPH)) & self.mask
     }
 
-    /// Whether the line has risen since the last call. Drivers lower it in their handler by
-    /// clearing the enable, so whatever is pending when they set it again makes a new edge.
-    pub fn edge(&mut self) -> bool {
-        let line = self.enable & 1 != 0 && self.units() != 0;
-        !core::mem::replace(&mut self.line, line) && line
+    /// Whether the GPU wants to interrupt. Drivers clear the enable in their handler, so whatever
+    /// is pending when they set it again makes a new edge.
+    pub fn pending(&self) -> bool {
+        self.enable & 1 != 0 && self.units() != 0
     }
 }
 
@@ -129,17 +126,17 @@ mod tests {
         interrupts.enable = 1;
         interrupts.pass_fence();
         interrupts.enable_fifo(!0);
-        assert!(!interrupts.edge());
+        assert!(!interrupts.pending());
         interrupts.pass_fence();
-        assert!(interrupts.edge());
+        assert!(interrupts.pending());
         interrupts.enable_fifo(!fifo::INTR_ENGINE);
-        assert!(!interrupts.edge());
+        assert!(!interrupts.pending());
         interrupts.enable_fifo(!0);
-        assert!(!interrupts.edge());
+        assert!(!interrupts.pending());
     }
 
     #[test]
-    fn faults_are_shown_one_at_a_time_each_with_its_own_edge() {
+    fn faults_are_shown_one_at_a_time() {
         let mut interrupts = Interrupts::new();
         (interrupts.enable, interrupts.fifo_enable) = (1, !0);
         for channel in [3, 4] {
@@ -147,13 +144,13 @@ mod tests {
             interrupts.raise_fault(channel, fault);
         }
         for instance in [3, 4] {
-            assert!(interrupts.edge() && !interrupts.edge());
+            assert!(interrupts.pending());
             assert_eq!(interrupts.fault_word(7 * 4), instance);
             interrupts.enable = 0;
             interrupts.clear_fault(1 << 7);
-            assert!(!interrupts.edge());
+            assert!(!interrupts.pending());
             interrupts.enable = 1;
         }
-        assert!(!interrupts.edge());
+        assert!(!interrupts.pending());
     }
 }

@@ -4,7 +4,8 @@
 //! goes on to A3, and most of that without waiting.
 //!
 //! - `device` takes each access, and `decode` says what lies at its address.
-//! - `config`, `registers` and `poll` answer it; `interrupts` holds what the driver has yet to see.
+//! - `config`, `registers`, `channels` and `poll` answer it.
+//! - `interrupts` holds what the driver has yet to see.
 //! - `link` talks to A3, through the `host`; `trace` counts.
 //!
 //! Invariant: no guest access reaches a real register.
@@ -14,6 +15,7 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::unreachable)]
 #![deny(clippy::indexing_slicing, clippy::string_slice)]
 
+mod channels;
 mod config;
 mod decode;
 mod device;

@@ -101,6 +101,8 @@ impl Vgpu {
                 }
                 Ok(Event::Fence) => self.interrupts.pass_fence(),
                 Ok(Event::Idle { doorbells }) => self.link.finished = doorbells,
+                // An older A3 lays a kill at PFIFO's door.
+                Ok(Event::Fault { channel, info: fault::NO_CHANNEL, .. }) => self.kill(channel),
                 Ok(Event::Fault { channel, unit, info, address }) => {
                     self.fault(channel, unit, info, address);
                 }
@@ -134,6 +136,6 @@ impl Vgpu {
 
     /// Shows the guest that a channel is dead, so that its driver ends every wait on it.
     pub(crate) fn kill(&mut self, channel: u8) {
-        self.fault(channel, fault::unit::FIFO, fault::NO_CHANNEL, 0);
+        self.fault(channel, fault::unit::KILL, fault::NO_CHANNEL, 0);
     }
 }

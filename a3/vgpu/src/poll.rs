@@ -29,6 +29,7 @@ impl Vgpu {
         if let Some(entry) = self.state.channels.get_mut(usize::from(channel)) {
             entry.put = put;
         }
+        self.touch(host, channel);
         self.request(host, Request::Doorbell { channel, put }, false);
         if self.link.lost {
             self.kill(channel);

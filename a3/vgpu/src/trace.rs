@@ -51,6 +51,7 @@ impl Trace {
             traps: self.0.iter().map(traps).sum(),
             ring_trips: self.0.iter().map(|row| row.trips).sum(),
             aperture_traps: self.0.iter().take(Aperture::ALL.len()).map(traps).sum(),
+            driver: None,
         }
     }
 }

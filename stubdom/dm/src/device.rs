@@ -25,7 +25,7 @@ impl Device {
     /// Takes hold of the guest, which sees nothing yet.
     pub fn new(orders: DeviceOrders) -> Result<Self, Error> {
         let server = Server::start(Guest(orders.guest))?;
-        Ok(Self { host: Xen::new(orders, server.ranges())?, server, gpu: None })
+        Ok(Self { host: Xen::new(orders, server.ranges(), PCI_SLOT)?, server, gpu: None })
     }
 
     /// Answers the guest's accesses and A3's events.

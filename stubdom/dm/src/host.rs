@@ -20,6 +20,8 @@ pub struct Xen {
     orders: DeviceOrders,
     guest: Guest,
     ranges: Ranges,
+    /// The function's slot on bus 0.
+    slot: u8,
     /// The frames of the guest's grant table that hold the entries which dom0 set aside.
     grant_frames: Mapping,
     /// The pages of registers that are memory, and whether such a page can trap its writes.
@@ -31,16 +33,19 @@ pub struct Xen {
 
 impl Xen {
     /// Maps the device model's part of the guest's grant table.
-    pub fn new(orders: DeviceOrders, ranges: Ranges) -> Result<Self, Error> {
+    pub fn new(orders: DeviceOrders, ranges: Ranges, slot: u8) -> Result<Self, Error> {
         let guest = Guest(orders.guest);
         let (base, per_frame) = (u64::from(orders.grant_base), u64::from(ENTRIES_PER_FRAME));
         let frames = base / per_frame..(base + u64::from(orders.grant_count)).div_ceil(per_frame);
         let grant_frames = guest.map_grant_table(frames)?;
+        // A device model that crashed may have left it asserted.
+        guest.set_pin(slot, false)?;
         let claimed = ranges.claim_trapped_memory();
         Ok(Self {
             orders,
             guest,
             ranges,
+            slot,
             grant_frames,
             register_pages: heapless::Vec::new(),
             can_trap_writes: claimed.inspect_err(|why| log::warn!("more will trap: {why}")).is_ok(),
@@ -94,6 +99,8 @@ impl Xen {
         let page = ExtraPage::new(self.guest, gfn, contents.words)?;
         if contents.traps_writes {
             self.ranges.claim_writes(&page)?;
+        } else {
+            page.drop_writes()?;
         }
         self.register_pages.push(page).map_err(|_| Error::Exhausted("room for pages"))
     }
@@ -112,6 +119,8 @@ impl Xen {
 impl Drop for Xen {
     fn drop(&mut self) {
         self.disconnect();
+        // The guest may have gone.
+        let _ = self.guest.set_pin(self.slot, false);
     }
 }
 
@@ -157,6 +166,10 @@ impl Host for Xen {
 
     fn interrupt(&mut self, address: u64, data: u16) {
         self.check(self.guest.inject_msi(address, data.into()));
+    }
+
+    fn set_pin(&mut self, asserted: bool) {
+        self.check(self.guest.set_pin(self.slot, asserted));
     }
 
     fn trap(&mut self, addresses: Range<u64>, on: bool) {

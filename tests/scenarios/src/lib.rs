@@ -7,10 +7,12 @@
 
 mod advisories;
 mod channels;
+mod drivers;
 mod flushes;
 mod hangs;
 mod memory;
 mod operators;
+mod pci;
 mod quotas;
 mod registers;
 mod rig;

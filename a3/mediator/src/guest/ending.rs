@@ -58,7 +58,7 @@ impl Guest {
     /// Ends a channel, and shows the guest a fault that its driver recovers from.
     /// True if the engine had to be reset.
     pub(super) fn kill(&mut self, dev: &mut Device<'_, impl Platform>, channel: u8) -> bool {
-        self.fault(dev, channel, (fault::unit::FIFO, fault::NO_CHANNEL, 0))
+        self.fault(dev, channel, (fault::unit::KILL, fault::NO_CHANNEL, 0))
     }
 
     fn fault(

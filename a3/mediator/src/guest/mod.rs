@@ -63,6 +63,7 @@ pub struct Guest {
     requests: u64,
     faults: u64,
     reason: Option<Reason>,
+    cause: Option<Reason>,
 }
 
 impl Guest {
@@ -93,13 +94,14 @@ impl Guest {
             requests: 0,
             faults: 0,
             reason: None,
+            cause: None,
         }
     }
 
     /// Counts and logs something that went wrong. `what` holds no text that the guest chose.
     pub fn report(&mut self, platform: &mut impl Platform, reason: Reason, what: fmt::Arguments) {
         self.faults += 1;
-        self.reason = Some(reason);
+        (self.reason, self.cause) = (Some(reason), Some(reason));
         let domain = self.orders.guest;
         if !self.log_lines.spend(platform.now(), 1) {
             self.dropped_logs += 1;
@@ -123,6 +125,7 @@ impl Guest {
             hangs: self.account.hangs,
             held_ns: self.account.held_until.saturating_sub(now),
             reason: self.reason,
+            cause: self.cause,
             channels: self.channels.len() as u32,
             pinned_pages: self.memory.backing.pins.mapped(),
             shadow_bytes: self.memory.arena.table_bytes()

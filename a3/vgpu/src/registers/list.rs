@@ -46,6 +46,7 @@ registers! {
 
     FifoIntr = fifo::INTR, 1;
     FifoIntrEnable = fifo::INTR_ENABLE, 1;
+    FifoPbdmaEnable = fifo::PBDMA_ENABLE, 1;
     PollArea = fifo::POLL_AREA, 1;
     Playlist = fifo::PLAYLIST, 1;
     PlaylistCommit = fifo::PLAYLIST_COMMIT, 1;
@@ -76,6 +77,8 @@ registers! {
     Straps = 0x10_1000, 1;
     PmuSendRing = 0x10_a4d0, 1;
     PmuReceiveRing = 0x10_a4dc, 1;
+    // Linux 4.9 takes a partition that is larger than this to lie above 8 GiB.
+    CommonPartitionMib = 0x10_f20c, 1;
     PartitionMib = 0x11_020c, 1;
     CacheSlices = 0x17_e8dc, 1;
     Rom = 0x30_0000, 0x4_0000;

@@ -5,12 +5,13 @@ mod pages;
 mod vbios;
 
 use gxen_gf100::channel::CHANNELS;
-use gxen_gf100::reg::{self, fifo, pmc, tlb};
-use gxen_protocol::{Bar, Request};
+use gxen_gf100::reg::{pmc, tlb};
+use gxen_protocol::{Bar, Request, Width};
 
 pub use self::list::Register;
 pub use self::pages::RegisterPage;
 use self::pages::TLB_IDLE;
+use crate::channels::{Channel, Preemption};
 use crate::{Host, Vgpu};
 
 /// Display, both video engines and both copy engines.
@@ -21,29 +22,11 @@ const CRYSTAL_27_MHZ: u32 = 1 << 22;
 /// A ring of 0x80 bytes at 0x100. Only reclocking would use it, and the VBIOS has no clocks.
 const PMU_RING: u32 = 0x0080_0100;
 
-/// A channel, as the guest has set it up.
-#[derive(Clone, Copy, Default)]
-pub struct Channel {
-    /// Its two words in the channel table.
-    pub binding: u32,
-    pub state: u32,
-    pub put: u32,
-}
-
-impl Channel {
-    pub fn bound(&self) -> bool {
-        self.binding >> 31 != 0
-    }
-
-    pub fn instance(&self) -> u32 {
-        self.binding & reg::INSTANCE_PAGE
-    }
-}
-
 /// The registers that keep what is written to them.
 pub struct State {
     enable: u32,
-    pbdmas: u32,
+    /// The PBDMAs that PMC and that PFIFO enable. A driver counts them by the bits that stay.
+    pbdmas: [u32; 2],
     engine_intr_enable: u32,
     timer_offset: u64,
     pub window: u32,
@@ -52,7 +35,7 @@ pub struct State {
     pub poll_area: u32,
     directory: u32,
     playlist: u32,
-    preempted: Option<u8>,
+    pub preemption: Preemption,
     pub channels: [Channel; CHANNELS],
 }
 
@@ -60,7 +43,7 @@ impl State {
     pub fn new() -> Self {
         Self {
             enable: !0,
-            pbdmas: 0,
+            pbdmas: [0; 2],
             engine_intr_enable: 0,
             timer_offset: 0,
             window: 0,
@@ -69,7 +52,7 @@ impl State {
             poll_area: 0,
             directory: 0,
             playlist: 0,
-            preempted: None,
+            preemption: Preemption::default(),
             channels: [Channel::default(); CHANNELS],
         }
     }
@@ -90,7 +73,8 @@ impl Vgpu {
         match at {
             ChipId => self.offer.chip_id,
             Enable => self.state.enable,
-            PbdmaEnable => self.state.pbdmas,
+            PbdmaEnable => self.state.pbdmas[0],
+            FifoPbdmaEnable => self.state.pbdmas[1],
             TimerLow => self.timer(host) as u32,
             TimerHigh => (self.timer(host) >> 32) as u32,
             WindowBase => self.state.window,
@@ -130,12 +114,12 @@ impl Vgpu {
             ContextBytes => CONTEXT_BYTES,
             Posted => 1 << 1,
             Partitions => 1,
-            PartitionMib => (self.offer.vram_bytes >> 20) as u32,
+            PartitionMib | CommonPartitionMib => (self.offer.vram_bytes >> 20) as u32,
             CacheSlices => 1 << 28,
             DisabledUnits => ABSENT_UNITS,
             Straps => CRYSTAL_27_MHZ,
             PmuSendRing | PmuReceiveRing => PMU_RING,
-            ConfigMirror => self.config.word(index as usize * 4),
+            ConfigMirror => self.config_read(index as u16 * 4, Width::Word) as u32,
             Rom => vbios::word(index * 4),
 
             BarFlush | TlbDirectory | TlbFlush | PlaylistCommit => 0,
@@ -154,7 +138,8 @@ impl Vgpu {
         let mapped = self.offer.mapped;
         match at {
             Enable => self.enable_units(host, value),
-            PbdmaEnable => self.state.pbdmas = value & 7,
+            PbdmaEnable => self.state.pbdmas[0] = value & 7,
+            FifoPbdmaEnable => self.state.pbdmas[1] = value & 7,
             TimerLow => self.set_timer(host, !0 << 32, value.into()),
             TimerHigh => self.set_timer(host, !0 >> 32, u64::from(value) << 32),
             WindowBase => {
@@ -195,7 +180,7 @@ impl Vgpu {
                 let (address, count) = (self.state.playlist, value & 0xfff);
                 self.request(host, Request::Playlist { address, count }, false);
             }
-            Preempt => self.state.preempted = Some(value as u8 % CHANNELS as u8),
+            Preempt => self.preempt(host, value),
             ChannelTable => self.write_channel(host, index, value),
             _ => {}
         }
@@ -205,42 +190,12 @@ impl Vgpu {
         let reset = core::mem::replace(&mut self.state.enable, value) & !value;
         if reset & pmc::FIFO != 0 {
             self.state.channels.fill(Channel::default());
+            self.state.preemption = Preemption::default();
             self.request(host, Request::ResetChannels, true);
             self.interrupts.reset_fifo();
         }
         if reset & pmc::GRAPH != 0 {
             self.interrupts.method_error.status = 0;
-        }
-    }
-
-    fn preempt_status(&mut self, host: &mut impl Host) -> u32 {
-        let Some(channel) = self.state.preempted else { return 0 };
-        if self.link.busy() && self.request(host, Request::Stopping { channel }, true) == Some(1) {
-            return fifo::PENDING | u32::from(channel);
-        }
-        self.state.preempted = None;
-        0
-    }
-
-    fn write_channel(&mut self, host: &mut impl Host, index: u32, value: u32) {
-        let channel = (index / 2) as u8;
-        let Some(entry) = self.state.channels.get_mut(usize::from(channel)) else { return };
-        if index % 2 == 1 {
-            entry.state = value;
-            self.request(host, Request::Run { channel, runnable: value & 1 != 0 }, false);
-            return;
-        }
-        *entry = Channel { binding: value, state: 0, put: 0 };
-        self.interrupts.forget(channel);
-        // A3 marks the instance block, which the guest must not have reused by then.
-        let (request, wait) = match entry.bound() {
-            true => (Request::Bind { channel, instance: entry.instance() }, true),
-            false => (Request::Unbind { channel }, self.link.busy()),
-        };
-        self.request(host, request, wait);
-        if self.link.lost {
-            // The next A3 will not know the channel, so its work would never end.
-            self.kill(channel);
         }
     }
 }

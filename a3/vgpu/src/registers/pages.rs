@@ -13,7 +13,7 @@ pub const TLB_IDLE: u32 = tlb::ROOM | tlb::DONE;
 pub struct RegisterPage {
     /// Its offset in the register BAR.
     pub(crate) offset: u32,
-    /// Whether writes must still trap. Otherwise the page keeps them.
+    /// Whether writes must still trap. Otherwise they are dropped.
     pub traps_writes: bool,
     /// The words that are not zero, each with its index in the page.
     pub words: &'static [(usize, u32)],
@@ -24,8 +24,8 @@ impl RegisterPage {
     pub const COUNT: usize = 2;
 
     pub(crate) const ALL: [Self; Self::COUNT] = [
-        // A3 flushes the real BARs before it reads, so the guest's flush has nothing to do. The
-        // driver writes bit 0 and waits for bit 1 to be clear, which any memory satisfies.
+        // A3 flushes the real BARs before it reads, so the guest's flush has nothing to do, nor
+        // have the L2's flush and invalidation beside it. All three read as 0, which is done.
         Self { offset: page_of(bus::FLUSH), traps_writes: false, words: &[] },
         Self {
             offset: page_of(tlb::STATUS),

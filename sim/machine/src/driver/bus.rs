@@ -25,10 +25,10 @@ pub trait Bus {
     /// Copies words into RAM.
     fn write_ram(&mut self, address: u64, words: &[u32]);
 
-    /// Whether an MSI has arrived since the last call.
+    /// Whether an MSI has arrived since the last call, or the interrupt pin is asserted.
     fn take_interrupt(&mut self) -> bool;
     /// Virtual time, in nanoseconds.
     fn now(&self) -> u64;
-    /// Lets time pass until an MSI is pending or it is `deadline`.
+    /// Lets time pass until an interrupt is pending or it is `deadline`.
     fn sleep(&mut self, deadline: u64);
 }

@@ -45,11 +45,16 @@ impl Guest {
         let offer = self.machine.world().connect(self.link)?;
         let vgpu = Some(Box::new(Vgpu::new(offer)));
         self.machine.world().models.entry(self.link).and_modify(|model| model.vgpu = vgpu);
+        self.set_up_pci();
+        self.survey(offer.vram_bytes);
+        Ok(())
+    }
+
+    /// Places the BARs and enables MSI, as firmware and the kernel do.
+    pub fn set_up_pci(&self) {
         for (offset, value) in PCI_SET_UP {
             self.config_write(offset, Width::Word, value);
         }
-        self.survey(offer.vram_bytes);
-        Ok(())
     }
 
     /// Reads a word of each MiB of the guest's VRAM, so that the watcher sees where that is.
@@ -124,6 +129,11 @@ impl Guest {
     /// The MSIs that it has been sent.
     pub fn interrupts(&self) -> u64 {
         self.machine.world().models.get(&self.link).map_or(0, |model| model.msis)
+    }
+
+    /// Whether its GPU asserts the interrupt pin.
+    pub fn pin(&self) -> bool {
+        self.machine.world().models.get(&self.link).is_some_and(|model| model.pin)
     }
 
     /// What dom0 has told A3 about it; `None` once it is destroyed.
@@ -221,7 +231,8 @@ impl Bus for Guest {
 
     fn take_interrupt(&mut self) -> bool {
         let mut world = self.machine.world();
-        world.models.get_mut(&self.link).is_some_and(|model| std::mem::take(&mut model.msi_pending))
+        let model = world.models.get_mut(&self.link);
+        model.is_some_and(|model| std::mem::take(&mut model.msi_pending) || model.pin)
     }
 
     fn now(&self) -> u64 {
@@ -230,7 +241,7 @@ impl Bus for Guest {
 
     fn sleep(&mut self, deadline: u64) {
         self.machine.world().run_until(deadline, |world| {
-            world.models.get(&self.link).is_some_and(|model| model.msi_pending)
+            world.models.get(&self.link).is_some_and(|model| model.msi_pending || model.pin)
         });
     }
 }

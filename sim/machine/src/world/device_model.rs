@@ -30,13 +30,13 @@ pub(crate) struct Page {
 impl Page {
     const BYTES: u64 = 4096;
 
-    /// Reads or writes, unless the access traps or leaves the page.
-    fn access(&mut self, offset: u64, width: Width, write: Option<u64>) -> Option<u64> {
-        let bytes = self.bytes.get_mut(offset as usize..)?.get_mut(..width as usize)?;
+    /// Reads, or drops a write, unless the access traps or leaves the page.
+    fn access(&self, offset: u64, width: Width, write: Option<u64>) -> Option<u64> {
+        let bytes = self.bytes.get(offset as usize..)?.get(..width as usize)?;
         let mut value = write.unwrap_or(0).to_le_bytes();
         match write {
             Some(_) if self.traps_writes => return None,
-            Some(_) => bytes.copy_from_slice(&value[..bytes.len()]),
+            Some(_) => {}
             None => value[..bytes.len()].copy_from_slice(bytes),
         }
         Some(u64::from_le_bytes(value))
@@ -57,6 +57,8 @@ pub(crate) struct DeviceModel {
     pub pages: BTreeMap<u64, Page>,
     pub msi_pending: bool,
     pub msis: u64,
+    /// Whether the interrupt pin is asserted.
+    pub pin: bool,
 }
 
 impl DeviceModel {
@@ -71,6 +73,7 @@ impl DeviceModel {
             pages: BTreeMap::new(),
             msi_pending: false,
             msis: 0,
+            pin: false,
         }
     }
 }
@@ -134,7 +137,7 @@ impl World {
     pub fn access(&mut self, link: LinkId, address: u64, width: Width, write: Option<u64>) -> u64 {
         let Some(model) = self.models.get_mut(&link) else { return width.ones() };
         let offset = address % Page::BYTES;
-        let page = model.pages.get_mut(&(address - offset));
+        let page = model.pages.get(&(address - offset));
         if let Some(value) = page.and_then(|page| page.access(offset, width, write)) {
             return value;
         }
@@ -254,6 +257,11 @@ impl Host for Stub<'_> {
         model.msi_pending = true;
         model.msis += 1;
         self.world.board.counters.guest_interrupts += 1;
+    }
+
+    fn set_pin(&mut self, asserted: bool) {
+        self.model().pin = asserted;
+        self.world.board.counters.guest_interrupts += u64::from(asserted);
     }
 
     fn trap(&mut self, addresses: Range<u64>, on: bool) {

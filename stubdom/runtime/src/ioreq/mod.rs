@@ -9,7 +9,7 @@ use request::{CONTROL, DATA, PORT, Ram, STATE, STATE_ANSWERED, STATE_READY, WORD
 pub use request::{Device, Target};
 
 use crate::event::Port;
-use crate::guest::{ExtraPage, Guest};
+use crate::guest::{DMOP_SET_MEMORY_TYPE, ExtraPage, Guest};
 use crate::sys::xen;
 use crate::{Error, Gfn, Mapping, PAGE_BYTES};
 
@@ -21,7 +21,6 @@ const DMOP_MAP_RANGE: u32 = 3;
 const DMOP_UNMAP_RANGE: u32 = 4;
 const DMOP_SET_STATE: u32 = 5;
 const DMOP_DESTROY_SERVER: u32 = 6;
-const DMOP_SET_MEMORY_TYPE: u32 = 12;
 const DMOP_CLAIM_MEMORY_TYPE: u32 = 15;
 const DMOP_COUNT_VCPUS: u32 = 20;
 const RANGE_MEMORY: u64 = 1;
