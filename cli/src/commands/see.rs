@@ -27,7 +27,7 @@ pub struct Show {
 pub fn list(args: &List) -> Result<()> {
     let mut host = Host::connect()?;
     host.catch_up()?;
-    let snapshot = host.survey(Depth::Gpus)?;
+    let snapshot = host.survey(Depth::Models)?;
     if snapshot.gpus.is_empty() {
         text::note(format_args!("no A3 is running; `gxen up` starts it"));
     }

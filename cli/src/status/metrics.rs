@@ -1,6 +1,6 @@
 //! Prometheus's text format, for `gxen metrics`.
 
-use gxen_protocol::GpuStatus;
+use gxen_protocol::{DriverState, GpuStatus};
 
 use super::{GuestView, Snapshot, State};
 
@@ -24,6 +24,7 @@ const GPU_METRICS: &[Metric<GpuStatus>] = &[
 #[rustfmt::skip]
 const GUEST_METRICS: &[Metric<GuestView>] = &[
     ("guest_up", "1 if the guest can compute.", |guest| Some((guest.state == State::Running).into())),
+    ("guest_driver_up", "1 if a driver in it has the GPU.", |guest| Some((guest.driver()? != DriverState::Absent).into())),
     ("guest_vram_bytes", "The guest's VRAM.", |guest| Some(guest.orders.vram_bytes as f64)),
     ("guest_weight", "Its scheduling weight.", |guest| Some(guest.orders.weight.into())),
     ("guest_cap_ratio", "The most of the GPU that it gets.", |guest| Some(f64::from(guest.orders.cap) / 100.0)),

@@ -1,10 +1,13 @@
 //! What the GPUs and guests are doing at one moment, and its forms: tables, JSON and metrics.
 
+mod advice;
 pub mod json;
 pub mod metrics;
 pub mod table;
 
-use gxen_protocol::{DeviceStatus, GpuStatus, GuestOrders, GuestState, Options};
+use gxen_protocol::{
+    DeviceStatus, DriverState, GpuStatus, GuestOrders, GuestState, Options, Reason,
+};
 
 use crate::xen::DomId;
 
@@ -150,11 +153,34 @@ impl GuestView {
         if self.orders.slot.is_some() { "map" } else { "trap" }
     }
 
+    /// Whether a driver has its GPU, if its device model says.
+    pub fn driver(&self) -> Option<DriverState> {
+        self.device?.driver
+    }
+
+    /// Whether it could compute, but for a driver.
+    fn lacks_driver(&self) -> bool {
+        self.state == State::Running && self.driver() == Some(DriverState::Absent)
+    }
+
+    /// The first cause of its last fault. An older A3 knows only the fault itself.
+    pub fn cause(&self) -> Option<Reason> {
+        self.report.cause.or(self.report.reason)
+    }
+
+    /// What to do about a missing driver, or else about that cause.
+    pub fn advice(&self) -> Option<&'static str> {
+        self.lacks_driver().then_some(advice::NO_DRIVER).or(self.cause().map(advice::for_cause))
+    }
+
     /// The one thing about it that the operator should know, if there is one.
     pub fn remark(&self) -> Option<String> {
-        self.why
-            .clone()
-            .or_else(|| self.report.reason.map(|reason| format!("last fault: {reason}")))
+        let fault = || match (self.report.reason?, self.cause()?) {
+            (last, cause) if last == cause => Some(format!("last fault: {last}")),
+            (last, cause) => Some(format!("last fault: {last}, caused by {cause}")),
+        };
+        let driver = || self.lacks_driver().then(|| "no driver has the GPU".into());
+        self.why.clone().or_else(driver).or_else(fault)
     }
 }
 
@@ -167,4 +193,45 @@ pub struct Event {
     pub subject: String,
     /// What happened.
     pub message: String,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A guest whose A3 and device model have written these records.
+    fn guest(report: &str, device: &str) -> GuestView {
+        let view = GuestView::new("one".into(), "gpu".into(), GuestOrders::default());
+        GuestView { report: report.parse().unwrap(), device: device.parse().ok(), ..view }
+    }
+
+    #[test]
+    fn the_first_cause_comes_with_advice_and_the_last_fault_stays() {
+        let guest = guest("reason=page-fault cause=pin-quota", "driver=active");
+        let json = json::guest_in_full(&guest);
+        assert_eq!([&json["last_fault"], &json["first_cause"]], ["page-fault", "pin-quota"]);
+        assert!(json["advice"].as_str().unwrap().contains("`mapped_ram`"));
+        assert_eq!(guest.remark().unwrap(), "last fault: page-fault, caused by pin-quota");
+        let shown = table::show(&guest);
+        assert!(shown.contains("first cause     pin-quota\nwhat to do      raise"), "{shown}");
+    }
+
+    #[test]
+    fn a_guest_without_a_driver_runs_and_says_so() {
+        let guest = guest("", "driver=absent");
+        let json = json::guest_in_full(&guest);
+        assert_eq!([&json["state"], &json["driver"]], ["running", "absent"]);
+        assert_eq!(guest.remark().unwrap(), "no driver has the GPU");
+        assert!(table::show(&guest).contains("absent (no driver has the GPU)"));
+        assert_eq!(guest.advice(), Some(advice::NO_DRIVER));
+    }
+
+    #[test]
+    fn the_first_release_says_nothing_of_drivers_or_causes() {
+        let guest = guest("reason=hang", "traps=1");
+        let json = json::guest_in_full(&guest);
+        assert!(json["driver"].is_null());
+        assert_eq!(json["first_cause"], "hang");
+        assert_eq!(guest.remark().unwrap(), "last fault: hang");
+    }
 }

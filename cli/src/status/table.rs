@@ -1,5 +1,6 @@
 //! The tables of `gxen list` and `gxen show`.
 
+use gxen_protocol::DriverState;
 use unicode_width::UnicodeWidthStr;
 
 use super::{Event, GpuView, GuestView, Snapshot};
@@ -113,12 +114,17 @@ pub fn show(guest: &GuestView) -> String {
     }
     let GuestView { orders, report, device, .. } = guest;
     let why = guest.why.as_ref().map(|why| format!(" ({why})")).unwrap_or_default();
+    let driver = guest.driver().map(|driver| match driver {
+        DriverState::Absent => format!("{driver} (no driver has the GPU)"),
+        _ => driver.to_string(),
+    });
     pairs(&[
         ("name", guest.name.clone()),
         ("domain", orders.guest.to_string()),
         ("device model", or_dash(guest.model)),
         ("gpu", guest.gpu.clone()),
         ("state", format!("{}{why}", guest.state.word())),
+        ("driver", or_dash(driver)),
         ("vram", show_size(orders.vram_bytes)),
         ("weight", orders.weight.to_string()),
         ("cap", format!("{}%", orders.cap)),
@@ -130,6 +136,8 @@ pub fn show(guest: &GuestView) -> String {
         ("shadow vram", format!("{} KiB", report.shadow_bytes / 1024)),
         ("faults", report.faults.to_string()),
         ("last fault", or_dash(report.reason)),
+        ("first cause", or_dash(guest.cause())),
+        ("what to do", or_dash(guest.advice())),
         ("hangs", report.hangs.to_string()),
         ("traps", or_dash(device.map(|device| device.traps))),
         ("ring trips", or_dash(device.map(|device| device.ring_trips))),
