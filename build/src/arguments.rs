@@ -34,6 +34,7 @@ Usage: cargo xtask TASK
 Options of the lab:
   --add FILE        Put a file or folder in /added
   --image PACKAGE   Build a unikernel image and put it in /added
+  --add-package COMMIT  Build that commit's package and put it in /added
   --out FOLDER      Where the files in /out end up [target/lab-out]
   --cold            Leave the GPU untouched: start no A3, load no nouveau
   --fresh           Install Gxen, but no board profile
@@ -43,7 +44,9 @@ Options of the lab:
                     If repeated, the first is the default and lab-linux picks another
   --gpus N          The number of GPUs, 1 or 2
   --cpus N          The number of emulated CPUs [1]
-  --timeout SECONDS The script's deadline [900]
+  --timeout SECONDS The script's deadline
+  --patience SECONDS  The same, but longer on a slow or busy machine [900]
+  --counted-clock   Have the machine's clock count instructions, and so hide its slowness
   --trace FILE      Have the model trace its accesses
   --keep            Keep the logs even if all goes well
 
@@ -105,6 +108,7 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
             Short('h') | Long("help") => return Ok(Task::Help),
             Long("add") => options.added.push(parser.value()?.into()),
             Long("image") => options.images.push(parser.value()?.string()?),
+            Long("add-package") => options.packages.push(parser.value()?.string()?),
             Long("out") => {
                 options.out = parser.value()?.into();
                 plan.folder.clone_from(&options.out);
@@ -116,7 +120,13 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
             Long("guest-linux") => kernels.push(parser.value()?.parse().context("--guest-linux")?),
             Long("gpus") => options.gpus = parser.value()?.parse().context("--gpus")?,
             Long("cpus") => options.cpus = parser.value()?.parse().context("--cpus")?,
+            Long("counted-clock") => options.counted_clock = true,
+            Long("patience") => {
+                let seconds: u32 = parser.value()?.parse().context("--patience")?;
+                (options.deadline, options.exact) = (Duration::from_secs(seconds.into()), false);
+            }
             Long("timeout") => {
+                options.exact = true;
                 let seconds: u32 = parser.value()?.parse().context("--timeout")?;
                 options.deadline = Duration::from_secs(seconds.into());
             }

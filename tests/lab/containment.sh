@@ -1,5 +1,6 @@
 #!/bin/sh
-# lab: run --timeout 1800
+# lab: run --patience 1800
+# suite: all
 # What goes wrong in one guest, or in A3, harms no other.
 # shellcheck source=tests/lab/machine/dom0/lab-guests
 . lab-guests
@@ -12,10 +13,9 @@ start() {
 }
 
 repeated_hangs() {
-    for hangs in 1 2; do
-        exits 1 lab-exec --timeout 180 faulty 'gxen-matrix spin 2>&1' >spinner
-        grep 'channel is dead' spinner
-        field_is faulty hangs = $hangs
+    for count in 1 2; do
+        hangs faulty
+        field_is faulty hangs = $count
         job_advances healthy
     done
     gxen list | grep 'faulty.*h[au]ng'
@@ -79,7 +79,7 @@ stub_domain_dies() {
     gxen list --json | jq -e '.events | any(.subject == "faulty" and (.message | test("device model")))'
 }
 
-job_has_ended() { exits 1 lab-exec --timeout 60 "$1" pidof gxen-matrix; }
+job_has_ended() { exits 1 lab-exec --patience 60 "$1" pidof gxen-matrix; }
 
 a3_restarts() {
     xl destroy gxen-a3
@@ -93,7 +93,7 @@ a3_restarts() {
 check 'a healthy and a faulty guest start' start || exit
 scenario 'grant leak' grant_leak
 scenario 'shared memory' shared_memory
-scenario 'privileged pages' lab-exec --timeout 180 faulty gxen-matrix privileged
+scenario 'privileged pages' lab-exec --patience 180 faulty gxen-matrix privileged
 scenario 'repeated hangs' repeated_hangs
 scenario 'stale DMA' stale_dma
 scenario 'repeated resets' repeated_resets

@@ -1,5 +1,6 @@
 #!/bin/sh
-# lab: run --timeout 1500
+# lab: run --patience 1500
+# suite: all
 # xl's usual commands work on a guest at any moment, and leave nothing behind.
 # shellcheck source=tests/lab/machine/dom0/lab-guests
 . lab-guests
@@ -53,7 +54,7 @@ destroy_while_loading() {
 # On a terminal, it shows the guest and then its share, and leaves when told to.
 # The lab's Python would take long to compile any module that is not built in.
 top() {
-    timeout 120 python3 -IS -c '
+    patiently 120 python3 -IS -c '
 import posix
 pid, terminal = posix.forkpty()
 if pid == 0:

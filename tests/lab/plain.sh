@@ -1,5 +1,6 @@
 #!/bin/sh
-# lab: run --plain
+# lab: run --plain --counted-clock
+# suite: all
 # What Gxen's tests rest on: lab-exec, and pass-through of the model to a guest.
 # shellcheck source=tests/lab/machine/common/lab-checks
 . lab-checks

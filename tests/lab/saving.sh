@@ -1,5 +1,6 @@
 #!/bin/sh
-# lab: run --timeout 1200
+# lab: run --patience 1200 --counted-clock
+# suite: all
 # A guest in the middle of a series of multiplications outlasts a failed save, and a restore.
 # shellcheck source=tests/lab/machine/dom0/lab-guests
 . lab-guests

@@ -1,5 +1,6 @@
 #!/bin/sh
 # lab: run --cold --gpus 2
+# suite: all
 # Two GPUs have an A3 each, with its own quotas, and plain xl can start one and attach a guest to it.
 # shellcheck source=tests/lab/machine/dom0/lab-guests
 . lab-guests

@@ -1,12 +1,12 @@
 #!/bin/sh
-# lab: none, as sharing.sh begins with this script
+# lab: none, as essentials.sh and sharing.sh begin with this script
 # Two guests with stock nouveau and Mesa add and multiply matrices at the same time through A3.
 # shellcheck source=tests/lab/machine/dom0/lab-guests
 . lab-guests
 
 start() {
     create alpha 'vgpu = "vram=512M"'
-    create beta 'vgpu = "vram=512M"'
+    create beta 'vgpu = "vram=512M"' "${beta_linux:-}"
     for guest in alpha beta; do lab-exec "$guest" test -e /dev/dri/renderD128; done
 }
 
@@ -15,7 +15,7 @@ start() {
 in_each() {
     started=
     for guest in $1; do
-        lab-exec --timeout 300 "$guest" "$2" >"$guest.out" &
+        lab-exec --patience 300 "$guest" "$2" >"$guest.out" &
         started="$started $!"
     done
     for process in $started; do wait "$process"; done

@@ -16,17 +16,22 @@ use anyhow::{Result, bail};
 
 use super::debian::Tree;
 use super::kernel::Kernel;
+use super::pace::Meter;
 use super::system::System;
 use super::{Options, Stage};
 use crate::host::{self, Checked, Daemon};
 
 /// The PCI slot of the first GPU; a second takes the next.
 const GPU_SLOT: u8 = 5;
-const SERVER_PATIENCE: Duration = Duration::from_secs(30);
+const SERVER_PATIENCE: Duration = Duration::from_secs(120);
 
 /// With RDTSCP, or on `-cpu max`, Xen's HVM guests do not survive the emulator. Its TSC is
 /// steady, though it must be forced to say so; otherwise Xen traps each read, unlike on real hosts.
 const CPU: &str = "qemu64,+svm,+npt,+invtsc,x-force-features=on";
+
+/// Each instruction takes 4 ns, about the emulator's speed on a fast machine. An access to the model
+/// takes no longer than that, and only a halted CPU's time passes as ours does.
+const COUNTED_CLOCK: &str = "-icount shift=2";
 
 /// The IOMMU is Intel's and the CPU is AMD's, so they cannot share page tables.
 const XEN_OPTIONS: &str = "console=com1 dom0_mem=1536M,max:1536M spec-ctrl=no bootscrub=off \
@@ -47,6 +52,8 @@ pub fn linux_options() -> String {
 pub struct Emulator {
     /// Each process by the name of its log, QEMU first.
     processes: Vec<(String, Daemon)>,
+    /// Measures how slowly it runs.
+    pub pace: Meter,
 }
 
 impl Emulator {
@@ -73,17 +80,18 @@ impl Emulator {
         let mut command = qemu_command(qemu, options);
         let process = Daemon::spawn(command.current_dir(folder), &folder.join("qemu.log"))?;
         processes.insert(0, ("qemu".into(), process));
-        Ok(Self { processes })
+        let pace = Meter::start(folder, processes[0].1.id());
+        Ok(Self { processes, pace })
     }
 
-    /// Fails if any part of the machine has stopped.
+    /// Fails if any part of the machine has stopped, and keeps its pace up to date.
     pub fn check(&mut self) -> Result<()> {
         for (name, process) in &mut self.processes {
             if let Some(status) = process.ended() {
                 bail!("{name} stopped ({status}); see {name}.log and console.log");
             }
         }
-        Ok(())
+        self.pace.update()
     }
 }
 
@@ -117,6 +125,9 @@ fn qemu_command(qemu: &Tree, options: &Options) -> Command {
     add("-nodefaults -no-user-config -display none -no-reboot -serial file:console.log");
     add("-machine q35,memory-backend=ram,sata=off,smbus=off,i8042=off,smm=off -accel tcg");
     add(&format!("-cpu {CPU} -smp {} -m {memory}", options.cpus));
+    if options.counted_clock {
+        add(COUNTED_CLOCK);
+    }
     add(&format!("-object memory-backend-memfd,id=ram,size={memory},share=on"));
     if !bare {
         add("-device intel-iommu,intremap=on,caching-mode=on");

@@ -1,15 +1,17 @@
 //! The lab: real Xen, Linux, nouveau and Mesa under QEMU's emulator, with the model as their GPU.
 //!
 //! `debian`, `kernel`, `system`, `software` and `profile` make what a machine boots, and `cache`
-//! keeps what is slow to make. `emulator` runs the machine, and `job` runs a script in it.
-//! `session` keeps one up between scripts, and `suite` boots one for each test.
+//! keeps what is slow to make. `emulator` runs the machine, `pace` measures how slowly, and `job`
+//! runs a script in it. `session` keeps one up between scripts, and `suite` boots one for each test.
 
 mod cache;
 mod debian;
 mod emulator;
 mod job;
 mod kernel;
+mod pace;
 mod profile;
+mod release;
 pub mod session;
 mod software;
 pub mod suite;
@@ -33,7 +35,12 @@ use crate::workspace;
 
 const NEEDS: &[Need] = &[host::BINUTILS, Need { file: "setpriv", package: "util-linux" }];
 
-/// The deadline of each step that sets a machine up.
+/// How long a fast machine takes to boot bare Linux, and Xen with dom0, up to their first job.
+const USUAL_BARE_BOOT: Duration = Duration::from_secs(8);
+const USUAL_XEN_BOOT: Duration = Duration::from_secs(20);
+/// A boot that takes this many times as long has failed.
+const SLOWEST_BOOT: u32 = 40;
+/// The deadline of each later step that sets a machine up, at a pace of 1.
 const SETUP_DEADLINE: Duration = Duration::from_secs(300);
 
 /// How far a machine is set up before it runs scripts.
@@ -68,14 +75,20 @@ pub struct Options {
     pub images: Vec<String>,
     /// Where the files in `/out` end up.
     pub out: PathBuf,
+    /// Commits whose Debian packages to put in `/added`.
+    pub packages: Vec<String>,
     /// Where the first GPU's server writes its trace.
     pub trace: Option<PathBuf>,
     /// The number of GPUs.
     pub gpus: u8,
     /// The number of emulated CPUs.
     pub cpus: u8,
-    /// How long a script may run.
+    /// How long a script may run, at a pace of 1.
     pub deadline: Duration,
+    /// Whether that deadline stays as it is, whatever the pace.
+    pub exact: bool,
+    /// Whether the machine's clock counts instructions, so that it does not see how slow it is.
+    pub counted_clock: bool,
     /// Keep the run's folder even if all goes well.
     pub keep: bool,
 }
@@ -90,10 +103,13 @@ impl Options {
             added: Vec::new(),
             images: Vec::new(),
             out: workspace::target().join("lab-out"),
+            packages: Vec::new(),
             trace: None,
             gpus: 1,
             cpus: 1,
             deadline: Duration::from_secs(900),
+            exact: false,
+            counted_clock: false,
             keep: false,
         }
     }
@@ -102,7 +118,7 @@ impl Options {
 /// Boots a machine, runs `script` there with its output to `output`, and returns its status.
 pub fn run(options: &Options, script: &[u8], output: &mut dyn Write) -> Result<u8> {
     let mut lab = Lab::boot(options)?;
-    let status = lab.run(&Job::new(script, options.deadline), output);
+    let status = lab.run(&Job::script(script, options), output);
     collect(&lab.folder.path, options)?;
     status
 }
@@ -147,10 +163,15 @@ impl Lab {
         fs::write(folder.path.join("initramfs"), initramfs)?;
         let emulator = Emulator::start(&folder.path, &qemu, &system, &kernel, &server, options)?;
         let mut lab = Self { emulator, folder };
+        let usual = if options.stage == Stage::Bare { USUAL_BARE_BOOT } else { USUAL_XEN_BOOT };
+        let boot = Job::new("", usual * SLOWEST_BOOT);
+        boot.install("boot", &lab.folder.path, || lab.emulator.check())?;
+        lab.emulator.pace.booted(usual)?;
         for (name, job) in steps {
             job.install(name, &lab.folder.path, || lab.emulator.check())?;
         }
-        progress!("the lab is up after {:.1} s", start.elapsed().as_secs_f64());
+        let (seconds, pace) = (start.elapsed().as_secs_f64(), pace::read(&lab.folder.path));
+        progress!("the lab is up after {seconds:.1} s, at a pace of {pace}");
         lab.folder.keep = options.keep;
         Ok(lab)
     }

@@ -91,7 +91,7 @@ pub fn run(options: &Options, script: &[u8], build: bool) -> Result<u8> {
         Ok(File::open(file("stage"))?.set_modified(std::time::SystemTime::now())?)
     };
     let added = software::added(options)?;
-    let mut job = Job::new(script, options.deadline);
+    let mut job = Job::script(script, options);
     if build {
         let Some(stage) = Stage::ALL.into_iter().find(|&stage| code == [stage as u8]) else {
             bail!("{} is damaged", file("stage").display());

@@ -9,7 +9,7 @@ use super::cache::Cache;
 use super::job::Job;
 use super::kernel::{self, Kernel, Linux};
 use super::system::System;
-use super::{Options, SETUP_DEADLINE, Stage, emulator, machine_file};
+use super::{Options, SETUP_DEADLINE, Stage, emulator, machine_file, release};
 use crate::archive::Archive;
 use crate::package::{self, Compression};
 use crate::{host, images, workspace};
@@ -45,6 +45,10 @@ pub fn added(options: &Options) -> Result<Archive> {
     }
     for name in &options.images {
         files.file(Path::new("added").join(name), images::compile(&[name])?.concat());
+    }
+    for commit in &options.packages {
+        let package = release::package(&Cache::open()?, commit)?;
+        files.copy(format!("added/{}.deb", commit.replace('/', "-")), &package)?;
     }
     Ok(files)
 }
@@ -83,12 +87,11 @@ pub fn installation(
             images.include(&modules, &kernel.stock_nouveau()?);
         }
         let provision = format!("--kernel /{image} --modules /{modules}\n");
-        images.file(format!("{KERNELS}/{name}.provision"), provision);
         let lines = format!("kernel = \"/{image}\"\nramdisk = \"/{initramfs}\"\n");
-        if index == 0 {
-            images.file(format!("{KERNELS}/default.cfg"), &*lines);
+        for name in [name].into_iter().chain((index == 0).then_some("default")) {
+            images.file(format!("{KERNELS}/{name}.provision"), &*provision);
+            images.file(format!("{KERNELS}/{name}.cfg"), &*lines);
         }
-        images.file(format!("{KERNELS}/{name}.cfg"), lines);
     }
     files.file("var/lib/lab/linux-options", emulator::linux_options() + "\n");
     files.program(format!("{PROGRAMS}/lab-exec"), workspace::LAB_EXEC.stripped()?);

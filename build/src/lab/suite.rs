@@ -37,12 +37,17 @@ pub enum Choice<'a> {
 pub fn run(choice: Choice, tally: &mut Tally) -> Result<()> {
     let scripts = Mutex::new(scripts(choice)?);
     let labs = thread::available_parallelism().map_or(1, usize::from).min(MOST_LABS);
-    let next = || scripts.lock().ok()?.pop();
+    // While the first lab records the board profile, the second runs the scripts that need none.
+    let next = |lab| {
+        let mut scripts = scripts.lock().ok()?;
+        let early = scripts.iter().rposition(|script| lab > 0 && !needs_profile(script));
+        early.map(|index| scripts.remove(index)).or_else(|| scripts.pop())
+    };
     let (lines, inbox) = mpsc::channel();
     thread::scope(|scope| {
-        for lines in vec![lines; labs] {
+        for (lab, lines) in vec![lines; labs].into_iter().enumerate() {
             scope.spawn(move || {
-                while let Some(script) = next() {
+                while let Some(script) = next(lab) {
                     if let Err(error) = run_script(&script, &lines) {
                         let _ = lines.send(format!("{FAILED}{}: {error:#}", name(&script)));
                     }
@@ -84,7 +89,15 @@ fn is_wider(script: &Path) -> bool {
 
 /// The seconds that a script asks for, if the usual deadline is too short for it.
 fn deadline(script: &Path) -> Option<u32> {
-    machine(script).ok()?.split_once("--timeout ")?.1.split(' ').next()?.parse().ok()
+    let machine = machine(script).ok()?;
+    let mut words =
+        machine.split(' ').skip_while(|word| !["--patience", "--timeout"].contains(word));
+    words.nth(1)?.parse().ok()
+}
+
+fn needs_profile(script: &Path) -> bool {
+    let without = |word: &str| ["bare", "--bare", "--plain", "--fresh"].contains(&word);
+    machine(script).is_ok_and(|machine| !machine.split(' ').any(without))
 }
 
 /// The rest of a script's header line.

@@ -9,6 +9,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod deadline;
 pub mod xenstore;
 
 /// The folder of the commands' keys, below a guest's own.

@@ -1,24 +1,26 @@
-//! `lab-exec [--timeout SECONDS] NAME COMMAND...`: waits for a lab guest to boot, runs the command
-//! there, and returns its output and status. A command of one word is a line for the shell.
+//! `lab-exec [--timeout|--patience SECONDS] NAME COMMAND...`: waits for a lab guest to boot, runs
+//! the command there, and returns its output and status. A command of one word is a line for the
+//! shell. Every deadline but that of `--timeout` follows the lab's pace.
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::UnixStream;
 use std::process::{self, ExitCode};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 use std::{env, thread};
 
+use gxen_lab_agent::deadline::Deadline;
 use gxen_lab_agent::xenstore::Xenstore;
 use gxen_lab_agent::{Body, JOBS, Message};
 
-const USAGE: &str = "usage: lab-exec [--timeout SECONDS] NAME COMMAND...";
+const USAGE: &str = "usage: lab-exec [--timeout|--patience SECONDS] NAME COMMAND...";
 const SOCKET: &str = "/run/xenstored/socket";
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(600);
 /// How long a guest that was not saved may fail to exist: it may be between two boots.
 const ABSENCE: Duration = Duration::from_secs(60);
 /// How long a guest gets to kill a command that is late.
-const KILL_PATIENCE: Duration = Duration::from_secs(5);
+const KILL_PATIENCE: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(500);
 /// A xenstore message holds 4 KiB, with the key's path.
 const MAX_COMMAND: usize = 4000;
@@ -36,12 +38,14 @@ fn main() -> ExitCode {
 
 fn run() -> io::Result<u8> {
     let mut words: Vec<_> = env::args_os().skip(1).map(OsString::into_vec).collect();
-    let mut limit = DEFAULT_DEADLINE;
+    let mut deadline = Deadline::patient(DEFAULT_DEADLINE);
     if let [option, seconds, ..] = &words[..]
-        && option == b"--timeout"
+        && matches!(&option[..], b"--timeout" | b"--patience")
     {
         let seconds = String::from_utf8_lossy(seconds).parse::<u32>();
-        limit = Duration::from_secs(seconds.map_err(|_| io::Error::other(USAGE))?.into());
+        let limit = Duration::from_secs(seconds.map_err(|_| io::Error::other(USAGE))?.into());
+        deadline =
+            if option == b"--timeout" { Deadline::exact(limit) } else { Deadline::patient(limit) };
         words.drain(..2);
     }
     let (name, command) = match &words[..] {
@@ -52,7 +56,7 @@ fn run() -> io::Result<u8> {
     if command.len() > MAX_COMMAND {
         return Err(io::Error::other(format!("a command has at most {MAX_COMMAND} bytes")));
     }
-    let mut link = Link::new(String::from_utf8_lossy(name).into_owned(), limit)?;
+    let mut link = Link::new(String::from_utf8_lossy(name).into_owned(), deadline)?;
     let status = link.run(command);
     link.close(status.is_err());
     status.map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", link.guest)))
@@ -76,7 +80,7 @@ struct Link {
     store: Xenstore<UnixStream>,
     /// The store's socket, to set its timeout.
     socket: UnixStream,
-    deadline: Instant,
+    deadline: Deadline,
     /// The number of the current request.
     number: u32,
     /// The xenstore folder of the guest's domain, once found.
@@ -86,7 +90,7 @@ struct Link {
 }
 
 impl Link {
-    fn new(guest: String, limit: Duration) -> io::Result<Self> {
+    fn new(guest: String, deadline: Deadline) -> io::Result<Self> {
         let socket = UnixStream::connect(SOCKET)?;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
         Ok(Self {
@@ -94,7 +98,7 @@ impl Link {
             key: format!("{JOBS}/{}-{now:x}", process::id()),
             store: Xenstore::new(socket.try_clone()?),
             socket,
-            deadline: Instant::now() + limit,
+            deadline,
             number: 0,
             home: None,
             saved: false,
@@ -123,7 +127,7 @@ impl Link {
         let Some(home) = self.home.clone() else { return };
         if abandoned && self.number > 0 {
             self.number += 1;
-            self.deadline = Instant::now() + KILL_PATIENCE;
+            self.deadline = Deadline::patient(KILL_PATIENCE);
             let _ = self.ask_at(&home, Body::Kill);
         }
         let _ = self.store.remove(&format!("{home}/{}", self.key));
@@ -177,7 +181,7 @@ impl Link {
     }
 
     fn find_guest(&mut self) -> io::Result<String> {
-        let start = Instant::now();
+        let absence = Deadline::patient(ABSENCE);
         loop {
             for domain in self.store.list("/local/domain")? {
                 let home = format!("/local/domain/{domain}");
@@ -187,7 +191,7 @@ impl Link {
                     return Ok(home);
                 }
             }
-            if !self.saved && start.elapsed() > ABSENCE {
+            if !self.saved && absence.left().is_none() {
                 return Err(io::Error::other("there is no such guest"));
             }
             thread::sleep(self.time_left()?.min(POLL));
@@ -205,17 +209,18 @@ impl Link {
     }
 
     fn event(&mut self) -> io::Result<String> {
-        self.socket.set_read_timeout(Some(self.time_left()?))?;
-        let event = self.store.event();
-        self.socket.set_read_timeout(None)?;
-        event.map_err(
-            |error| if error.kind() == ErrorKind::WouldBlock { self.late() } else { error },
-        )
+        loop {
+            self.socket.set_read_timeout(Some(self.time_left()?))?;
+            let event = self.store.event();
+            self.socket.set_read_timeout(None)?;
+            if !event.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+                return event;
+            }
+        }
     }
 
     fn time_left(&self) -> io::Result<Duration> {
-        let left = self.deadline.saturating_duration_since(Instant::now());
-        if left.is_zero() { Err(self.late()) } else { Ok(left) }
+        self.deadline.left().ok_or_else(|| self.late())
     }
 
     fn late(&self) -> io::Error {

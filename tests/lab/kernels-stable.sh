@@ -1,0 +1,6 @@
+#!/bin/sh
+# lab: run --fresh --guest-linux stable --add tests/lab/kernels.sh --counted-clock --patience 1500
+# suite: all
+# Debian 13's kernel.
+# shellcheck source=tests/lab/kernels.sh
+. /added/kernels.sh
