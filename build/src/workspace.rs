@@ -59,6 +59,9 @@ pub const MATRIX: Program =
 
 /// The operator's tool.
 pub const GXEN: Program = Program { name: "gxen", folder: "cli", replacement: "GXEN_LAB_GXEN" };
+/// Holds grants of a guest's own.
+pub const LAB_GRANTS: Program =
+    Program { name: "lab-grants", folder: "tests/lab/grants", replacement: "GXEN_LAB_GRANTS" };
 /// Sends commands to the lab's guests.
 pub const LAB_EXEC: Program =
     Program { name: "lab-exec", folder: "tests/lab/agent", replacement: "GXEN_LAB_EXEC" };

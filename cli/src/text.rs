@@ -49,6 +49,11 @@ pub fn note(message: Arguments<'_>) {
     let _ = io::stderr().write_all(format!("gxen: {}\n", lines.join("\n")).as_bytes());
 }
 
+/// Writes what is wrong, but stops nothing, to standard error.
+pub fn warn(warnings: &[Error]) {
+    warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+}
+
 /// The candidate that `typed` is most likely a slip for.
 pub fn closest<'a>(typed: &str, candidates: &[&'a str]) -> Option<&'a str> {
     let distance = |candidate: &str| strsim::damerau_levenshtein(typed, candidate);

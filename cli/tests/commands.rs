@@ -30,7 +30,7 @@ fn check_reads_a_file_saved_on_windows() {
     let (code, out, _) = gxen(with_file("g.cfg", file).path(), &["check", "--json", "g.cfg"]);
     let expected = json!({
         "name": "Zoë \"2\"", "vram_bytes": 1536u64 << 20, "weight": 1, "cap": 50,
-        "timeout_ms": 10_000, "aperture": "map", "gpu": null,
+        "timeout_ms": 10_000, "aperture": "map", "gpu": null, "mapped_ram_bytes": null, "warnings": [],
     });
     assert_eq!((code, serde_json::from_str::<Value>(&out).unwrap()), (0, expected));
 }

@@ -30,6 +30,8 @@ pub enum Error {
     OutOfRange(u32),
     /// The peer still has this reference mapped.
     InUse(u32),
+    /// The table's other writer has used this reference.
+    Taken(u32),
 }
 
 impl core::fmt::Display for Error {
@@ -37,6 +39,7 @@ impl core::fmt::Display for Error {
         match self {
             Self::OutOfRange(reference) => write!(f, "grant {reference} is outside the table"),
             Self::InUse(reference) => write!(f, "grant {reference} is still mapped"),
+            Self::Taken(reference) => write!(f, "grant {reference} is taken by the guest's kernel"),
         }
     }
 }
@@ -87,9 +90,7 @@ impl<'a> Table<'a> {
     pub fn revoke(&self, reference: u32) -> Result<(), Error> {
         let [header, _] = self.entry(reference)?;
         let seen = header.load(Ordering::Acquire);
-        let ended = seen == 0
-            || seen & IN_USE == 0
-                && header.compare_exchange(seen, 0, Ordering::AcqRel, Ordering::Acquire).is_ok();
+        let ended = seen == 0 || seen & IN_USE == 0 && swap(header, seen, 0);
         if ended { Ok(()) } else { Err(Error::InUse(reference)) }
     }
 
@@ -98,10 +99,44 @@ impl<'a> Table<'a> {
         (self.first..).take(self.entries.len()).filter(|&r| self.revoke(r).is_err()).count()
     }
 
+    /// Like [`Self::grant`], in a table that its domain's kernel writes too. The entry must be
+    /// `peer`'s already, or all zeros, as none is that the kernel has ever used.
+    pub fn claim(&self, reference: u32, peer: u16, frame: u32) -> Result<(), Error> {
+        self.vacate(reference, peer)?;
+        let [header, target] = self.entry(reference)?;
+        let claimed =
+            swap(target, 0, frame) && swap(header, 0, u32::from(peer) << 16 | PERMIT_ACCESS);
+        if claimed { Ok(()) } else { Err(Error::Taken(reference)) }
+    }
+
+    /// Undoes [`Self::claim`], unless `peer` has the grant mapped or the entry is not `peer`'s.
+    pub fn vacate(&self, reference: u32, peer: u16) -> Result<(), Error> {
+        let [header, target] = self.entry(reference)?;
+        let (frame, seen) = (target.load(Ordering::Acquire), header.load(Ordering::Acquire));
+        if seen & !IN_USE != u32::from(peer) << 16 | PERMIT_ACCESS {
+            return if seen | frame == 0 { Ok(()) } else { Err(Error::Taken(reference)) };
+        } else if seen & IN_USE != 0 || !swap(header, seen, 0) {
+            return Err(Error::InUse(reference));
+        }
+        swap(target, frame, 0);
+        Ok(())
+    }
+
+    /// Vacates every entry that it can, and returns how many `peer` still has mapped.
+    pub fn vacate_all(&self, peer: u16) -> usize {
+        let mapped =
+            |&reference: &u32| matches!(self.vacate(reference, peer), Err(Error::InUse(_)));
+        (self.first..).take(self.entries.len()).filter(mapped).count()
+    }
+
     fn entry(&self, reference: u32) -> Result<&'a [AtomicU32; 2], Error> {
         let index = reference.checked_sub(self.first);
         index.and_then(|i| self.entries.get(i as usize)).ok_or(Error::OutOfRange(reference))
     }
+}
+
+fn swap(word: &AtomicU32, from: u32, to: u32) -> bool {
+    word.compare_exchange(from, to, Ordering::AcqRel, Ordering::Acquire).is_ok()
 }
 
 #[cfg(all(test, not(feature = "loom")))]
@@ -124,6 +159,24 @@ mod tests {
         assert_eq!(table.revoke(514), Err(Error::OutOfRange(514)));
         assert_eq!(table.part(512, 1).revoke(513), Err(Error::OutOfRange(513)));
         assert_eq!(table.part(513, 9).revoke(512), Err(Error::OutOfRange(512)));
+    }
+
+    #[test]
+    fn an_entry_that_the_kernel_has_used_is_left_as_it_is() {
+        // In force for dom0, ended, half written, and for another domain.
+        for entry in [[1, 0x1234], [0, 0x1234], [0x9_0000, 0], [0x9_0001, 0x1234]] {
+            let memory = [entry[0], entry[1], 0, 0].map(AtomicU32::new);
+            let table = Table::new(&memory, 0);
+            assert_eq!(table.claim(0, 7, 0x99), Err(Error::Taken(0)));
+            assert_eq!(table.vacate(0, 7), Err(Error::Taken(0)));
+            assert_eq!(table.claim(1, 7, 0x98).and(table.claim(1, 7, 0x99)), Ok(()));
+            assert_eq!(words(&memory), [entry[0], entry[1], 0x7_0001, 0x99]);
+            memory[2].fetch_or(IN_USE, Ordering::Relaxed);
+            assert_eq!((table.claim(1, 7, 1), table.vacate_all(7)), (Err(Error::InUse(1)), 1));
+            memory[2].fetch_and(!IN_USE, Ordering::Relaxed);
+            assert_eq!(table.vacate_all(7), 0);
+            assert_eq!(words(&memory), [entry[0], entry[1], 0, 0]);
+        }
     }
 
     #[test]

@@ -61,11 +61,9 @@ budget() {
     expect "$1" "$2" -le "$3"
 }
 
-memory() { xl list "$1" | awk 'NR == 2 { print $3 }'; }
-
 budgets() {
     for image in /usr/lib/gxen/*; do budget "$image" $(($(stat -c %s "$image") / 1024)) 1023 KiB; done
-    budget "A3's domain" "$(memory gxen-a3)" 32 MiB
+    budget "A3's domain, with two guests" "$(memory gxen-a3)" 32 MiB
     for guest in alpha beta; do
         budget "the device model of $guest" "$(memory "$(field $guest model_domid)")" 8 MiB
     done

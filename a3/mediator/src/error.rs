@@ -66,6 +66,8 @@ pub enum Refusal {
     Attached,
     /// The GPU is not answering.
     GpuLost,
+    /// A3 cannot get this many more bytes of memory for the guest.
+    NoMemory(u64),
 }
 
 impl fmt::Display for Refusal {
@@ -84,6 +86,11 @@ impl fmt::Display for Refusal {
             Self::BadSlot(slot) => write!(f, "BAR slot {slot} is taken or does not exist"),
             Self::BadGrants => f.write_str("grant_base + grant_count is too large"),
             Self::Full(guests) => write!(f, "A3 was started for {guests} guests, and has them all"),
+            Self::NoMemory(bytes) => write!(
+                f,
+                "A3 needs {} MiB more memory for this guest, and Xen has none or A3's maximum is too low",
+                bytes.div_ceil(1 << 20)
+            ),
             Self::Attached => f.write_str("this device model is attached already"),
             Self::GpuLost => f.write_str("the GPU is not answering"),
         }

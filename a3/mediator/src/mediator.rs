@@ -2,18 +2,17 @@
 
 use alloc::boxed::Box;
 use alloc::collections::{BTreeSet, VecDeque};
-use alloc::vec::Vec;
 
 use gxen_profile::Profile;
-use gxen_protocol::layout::{MAX_WEIGHT, MIN_VRAM_BYTES};
+use gxen_protocol::layout::{MAX_WEIGHT, MIN_VRAM_BYTES, Quotas};
 use gxen_protocol::{GpuStatus, GuestOrders, GuestState, Offer, Options, Policy, Reason};
 
 use crate::gpu::Gpu;
 use crate::gpu::layout::{self, MIB, VramAddr};
 use crate::guest::{Guest, Served};
-use crate::memory::{Arena, ArenaPlan, FreeVram, Memory};
+use crate::memory::{ArenaPlan, Memory, Pins, Store};
 use crate::schedule::{Account, Guests, Scheduler};
-use crate::{LinkId, Platform, Refusal, StartError, TransferError};
+use crate::{LinkId, Platform, Refusal, StartError, TransferError, quota};
 
 /// How long to leave a GPU that could not be initialised before trying again.
 const RESTART_NS: u64 = 5_000_000_000;
@@ -22,12 +21,12 @@ const RESTART_NS: u64 = 5_000_000_000;
 pub struct Mediator {
     gpu: Gpu,
     options: Options,
-    plan: ArenaPlan,
     slots: u32,
     vram_bytes: u64,
-    free_vram: FreeVram,
-    free_arenas: Vec<VramAddr>,
+    store: Store,
     guests: Guests,
+    /// The pages of guests that have gone, which are unmapped a batch in each turn.
+    leaving: VecDeque<(LinkId, Box<Pins>)>,
     scheduler: Scheduler,
     /// Guests that want a turn, and those that want one later.
     queue: VecDeque<LinkId>,
@@ -60,24 +59,22 @@ impl Mediator {
         let end = VramAddr(profile.board().vram_bytes);
         let plan = ArenaPlan::new(&profile).filter(|_| end.0 <= layout::MAX_VRAM);
         let plan = plan.ok_or(StartError::Oversized)?;
-        let arenas = layout::END + profile.scratch_bytes().next_multiple_of(MIB);
-        let arena = |index: u32| arenas + u64::from(index) * plan.bytes();
-        if arena(options.guests) + MIN_VRAM_BYTES > end {
+        let start = layout::END + profile.scratch_bytes().next_multiple_of(MIB);
+        let store = Store::new(start, end, plan, &options);
+        if store.free_bytes(false) < MIN_VRAM_BYTES {
             return Err(StartError::TooManyGuests(options.guests));
         }
         let mut gpu = Gpu::new(profile);
         gpu.on(platform).start()?;
         let slots = gpu.on(platform).slots();
-        let free_vram = FreeVram::new(arena(options.guests), end);
         Ok(Self {
             gpu,
             options,
-            plan,
             slots,
-            vram_bytes: free_vram.bytes(),
-            free_vram,
-            free_arenas: (0..options.guests).rev().map(arena).collect(),
+            vram_bytes: store.free_bytes(false),
+            store,
             guests: Guests::new(),
+            leaving: VecDeque::new(),
             scheduler: Scheduler::new(&options),
             queue: VecDeque::new(),
             alarms: BTreeSet::new(),
@@ -91,15 +88,27 @@ impl Mediator {
     fn check(&self, link: LinkId, orders: &GuestOrders) -> Result<(), Refusal> {
         check_share(orders)?;
         let taken = |slot| self.guests.values().any(|guest| guest.orders.slot == Some(slot));
-        let bytes = orders.vram_bytes;
+        let (bytes, free) = (orders.vram_bytes, self.store.free_bytes(false));
         Err(match orders.slot {
-            _ if self.guests.contains_key(&link) => Refusal::Attached,
+            _ if self.guests.contains_key(&link) || self.is_leaving(link) => Refusal::Attached,
             _ if self.gpu.stuck.is_some() => Refusal::GpuLost,
             _ if bytes < MIN_VRAM_BYTES || !bytes.is_multiple_of(MIB) => Refusal::BadVram(bytes),
             _ if orders.grant_base.checked_add(orders.grant_count).is_none() => Refusal::BadGrants,
             Some(slot) if slot >= self.slots || taken(slot) => Refusal::BadSlot(slot),
+            _ if self.is_full() => Refusal::Full(self.options.guests),
+            _ if bytes > free => Refusal::NoVram { wanted: bytes, free },
             _ => return Ok(()),
         })
+    }
+
+    fn is_full(&self) -> bool {
+        self.guests.len() >= self.options.guests as usize
+    }
+
+    /// Whether a link that was detached still has pages mapped. Until it has none, it cannot be
+    /// attached again.
+    pub fn is_leaving(&self, link: LinkId) -> bool {
+        self.leaving.iter().any(|(leaving, _)| *leaving == link)
     }
 
     /// Sets cleared VRAM aside for a guest. Its ring is left alone until the first
@@ -111,14 +120,21 @@ impl Mediator {
         orders: GuestOrders,
     ) -> Result<Offer, Refusal> {
         self.check(link, &orders)?;
-        let arena = *self.free_arenas.last().ok_or(Refusal::Full(self.options.guests))?;
-        let (wanted, free) = (orders.vram_bytes, self.free_vram.bytes());
-        let slice = self.free_vram.take(wanted).ok_or(Refusal::NoVram { wanted, free })?;
-        self.free_arenas.pop();
+        let (wanted, quotas) = (orders.vram_bytes, Quotas::new(&self.options, &orders));
+        if !platform.open_heap(link, quotas.heap_bytes()) {
+            return Err(Refusal::NoMemory(quotas.heap_bytes()));
+        }
+        platform.use_heap(Some(link));
+        let taken = self.store.take(wanted, quotas);
+        let memory = taken.map(|(slice, arena)| Memory::new(slice, arena, &orders, quotas));
+        platform.use_heap(None);
+        let Some(mut memory) = memory else {
+            platform.close_heap(link);
+            return Err(Refusal::NoVram { wanted, free: self.store.free_bytes(false) });
+        };
 
         let dev = &mut self.gpu.on(platform);
-        slice.clear(dev);
-        let mut memory = Memory::new(slice, Arena::new(arena, self.plan), &orders, &self.options);
+        memory.backing.slice.clear(dev);
         memory.install(dev);
         let mut take = |wanted: u16| {
             let index = self.departed.iter().position(|(domain, _)| *domain == wanted)?;
@@ -164,7 +180,8 @@ impl Mediator {
         self.wake(link);
     }
 
-    /// Stops a guest's work and frees all that it holds. The link is not used again.
+    /// Stops a guest's work and frees all that it holds. If that is many pages of its RAM, most
+    /// are unmapped over the next turns. The link is not used again.
     pub fn detach(&mut self, platform: &mut impl Platform, link: LinkId) {
         let Some(mut guest) = self.guests.remove(&link) else { return };
         let dev = &mut self.gpu.on(platform);
@@ -176,17 +193,33 @@ impl Mediator {
         if self.departed.len() >= self.options.guests as usize {
             self.departed.pop_front();
         }
-        self.departed.push_back((guest.orders.guest, guest.account));
+        let (domain, (memory, account)) = (guest.orders.guest, guest.into_remains());
+        self.departed.push_back((domain, account));
         self.queue.retain(|queued| *queued != link);
         self.alarms.retain(|(_, owner)| *owner != link);
-        self.free_arenas.push(guest.memory.arena.base);
-        self.free_vram.give(guest.memory.backing.slice);
+        self.leaving.push_front((link, Box::new(memory.dissolve(&mut self.store))));
+        self.unmap_leaving(platform, 2 * quota::PROMPT_PAGES as u32);
+    }
+
+    /// Unmaps a batch of the next guest that has gone, or all if it has at most `few` pages.
+    fn unmap_leaving(&mut self, platform: &mut impl Platform, few: u32) {
+        let Some((link, mut pins)) = self.leaving.pop_front() else { return };
+        while pins.abandon(platform) {
+            if pins.mapped() > few {
+                return self.leaving.push_back((link, pins));
+            }
+        }
+        drop(pins);
+        platform.close_heap(link);
     }
 
     /// Detaches every guest, and leaves the GPU doing nothing.
     pub fn stop(&mut self, platform: &mut impl Platform) {
         while let Some(&link) = self.guests.keys().next() {
             self.detach(platform, link);
+        }
+        while !self.leaving.is_empty() {
+            self.unmap_leaving(platform, u32::MAX);
         }
         self.gpu.on(platform).quiet();
     }
@@ -258,6 +291,7 @@ impl Mediator {
         if let Some(link) = self.queue.pop_front() {
             self.serve(platform, link);
         }
+        self.unmap_leaving(platform, 0);
         let interrupt = core::mem::take(&mut self.interrupt);
         let next = self.scheduler.dispatch(&mut self.gpu.on(platform), &mut self.guests, interrupt);
         if let Some(what) = self.gpu.stuck
@@ -269,7 +303,7 @@ impl Mediator {
             self.wake(link);
         }
         let alarm = self.alarms.first().map(|(time, _)| *time);
-        let queued = self.queue.front().map(|_| now);
+        let queued = (!self.queue.is_empty() || !self.leaving.is_empty()).then_some(now);
         [queued, alarm, next, self.restart_at].into_iter().flatten().min()
     }
 
@@ -279,7 +313,9 @@ impl Mediator {
         if let Some(time) = guest.alarm.take() {
             self.alarms.remove(&(time, link));
         }
+        platform.use_heap(Some(link));
         let served = guest.serve(&mut self.gpu.on(platform));
+        platform.use_heap(None);
         self.scheduler.update(guest, platform.now());
         match served {
             Ok(Served::More) => self.wake(link),
@@ -329,11 +365,12 @@ impl Mediator {
 
     /// The state of the GPU.
     pub fn status(&self, platform: &impl Platform) -> GpuStatus {
-        let pinned = |guest: &Guest| u64::from(guest.memory.backing.pins.mapped());
+        let attached = self.guests.values().map(|guest| &guest.memory.backing.pins);
+        let pins = attached.chain(self.leaving.iter().map(|(_, pins)| &**pins));
         GpuStatus {
             vram_bytes: self.vram_bytes,
-            free_vram_bytes: self.free_vram.bytes(),
-            grant_maps: self.guests.values().map(|guest| pinned(guest)).sum(),
+            free_vram_bytes: self.store.free_bytes(self.is_full()),
+            grant_maps: pins.map(|pins| u64::from(pins.mapped())).sum(),
             guests: self.guests.len() as u32,
             max_guests: self.options.guests,
             slots: self.slots,

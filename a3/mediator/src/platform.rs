@@ -67,6 +67,15 @@ pub trait Platform: Mmio + Clock {
     /// Copies bytes out of one granted page. False if Xen refuses.
     fn read_grant(&mut self, domain: u16, reference: u32, offset: u16, into: &mut [u8]) -> bool;
 
+    /// Sets memory aside for a link's guest. False if there is not that much.
+    fn open_heap(&mut self, _link: LinkId, _bytes: u64) -> bool {
+        true
+    }
+    /// Has new allocations come out of that memory, or out of A3's own again.
+    fn use_heap(&mut self, _link: Option<LinkId>) {}
+    /// Gives the memory back, now that nothing is left in it.
+    fn close_heap(&mut self, _link: LinkId) {}
+
     /// Writes a line of A3's log. The mediator limits each guest's lines itself.
     fn log(&mut self, line: fmt::Arguments<'_>);
 }

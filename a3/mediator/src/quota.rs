@@ -1,15 +1,19 @@
 //! What one guest can make A3 hold or do. Two more quotas, on pinned pages and on pages of
-//! page tables, are in [`Options`](gxen_protocol::Options).
+//! page tables, follow from the guest's size: [`Quotas`](gxen_protocol::layout::Quotas).
 
 /// Channels bound at once.
 pub const CHANNELS: usize = 64;
 /// Entries in a channel's GPFIFO, and so its queued work.
 pub const RING_ENTRIES: u32 = 1024;
-/// VRAM for shadow directories and tables. An address space starts at 328 KiB.
+/// VRAM for shadow directories and tables. An address space starts at 328 KiB. A guest whose RAM
+/// could fill more than half of it gets the excess besides, if that much is free.
 pub const SHADOW_BYTES: u64 = 16 << 20;
 /// Shadow tables in one address space.
 pub const TABLES: usize = 256;
-/// Work in one turn. A request costs 1, and a step that uses the copy engine [`STEP_COST`].
+/// Pages that are mapped, or unmapped, while a guest waits. The rest follow between its requests.
+pub const PROMPT_PAGES: usize = 4096;
+/// Work in one turn. A request costs 1. A step of shadowing costs [`STEP_COST`], and 1 more for
+/// each page of a table that has changed.
 pub const TURN: u32 = 64;
 /// See [`TURN`].
 pub const STEP_COST: u32 = 8;

@@ -1,9 +1,9 @@
 //! The records that pass through xenstore.
 
-use crate::layout::MAX_PINNED_PAGES;
+use crate::layout::{MAX_PINNED_PAGES, USUAL_PCI_SLOT};
 use crate::syntax::{record, words};
 
-/// The entries of a guest's grant table that are left to its kernel: 32 frames of 512.
+/// The entries of a guest's grant table that are its kernel's, unless its orders name a number.
 const KERNEL_GRANTS: u32 = 32 * 512;
 
 words! {
@@ -35,6 +35,9 @@ words! {
         PinQuota = "pin-quota",
         /// Xen refused to map a page that its page tables name.
         BadGrant = "bad-grant",
+        /// Its kernel has taken grant table entries that were the GPU's. A3 sees only a bad grant;
+        /// dom0 tells the two apart by [`DeviceStatus::taken_grants`].
+        GrantTableFull = "grant-table-full",
         /// The operator reset its virtual GPU.
         Reset = "reset",
         /// The GPU stopped answering and was initialised again.
@@ -57,7 +60,7 @@ words! {
 record! {
     /// A3's command line.
     Options {
-        /// The most guests that it serves at once. Each has a share of VRAM set aside.
+        /// The most guests that it serves at once.
         guests: u32 = 4,
         /// The policy that it starts with.
         policy: Policy = Policy::Fair,
@@ -69,6 +72,9 @@ record! {
         pinned_pages: u32 = 65_536,
         /// The most pages of one guest's page tables that may hold valid entries.
         table_pages: u32 = 640,
+        /// Whether those limits only cap what a guest's size calls for. If not, every guest has
+        /// `table_pages`, and VRAM for the arenas of `guests` is held back from the start.
+        grow: bool = false,
     }
 }
 
@@ -95,6 +101,8 @@ record! {
         resets: u32 = 0,
         /// Its domain before it rebooted. It takes over that one's debt and its hold for hangs.
         predecessor: Option<u16> = None,
+        /// As in [`DeviceOrders`]. A3 has no use for it, but these orders outlast the guest's domain.
+        pci_slot: u16 = USUAL_PCI_SLOT,
     }
 }
 
@@ -111,6 +119,8 @@ record! {
         bar1: Option<u64> = None,
         /// The machine address of its slice of the real BAR3, which its window follows.
         bar3: Option<u64> = None,
+        /// The GPU's slot on the guest's PCI bus 0.
+        pci_slot: u16 = USUAL_PCI_SLOT,
     }
 }
 
@@ -211,6 +221,8 @@ record! {
         aperture_traps: u64 = 0,
         /// Whether a driver has the GPU; none from a device model that does not say.
         driver: Option<DriverState> = None,
+        /// Times that it found one of its grant table entries taken by the guest's kernel.
+        taken_grants: u64 = 0,
     }
 }
 

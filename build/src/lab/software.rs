@@ -75,6 +75,7 @@ pub fn installation(
     guest.program(format!("{PROGRAMS}/gxen-matrix"), matrix);
     guest.program(format!("{PROGRAMS}/lab-agent"), workspace::LAB_AGENT.stripped()?);
     guest.program(format!("{PROGRAMS}/lab-accesses"), workspace::LAB_ACCESSES.stripped()?);
+    guest.program(format!("{PROGRAMS}/lab-grants"), workspace::LAB_GRANTS.stripped()?);
     let mut images = Archive::default();
     for (index, &linux) in kernels.iter().enumerate() {
         let (kernel, name) = (Kernel::prepare(cache, linux)?, linux.name());

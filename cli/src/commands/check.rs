@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use crate::config::GuestConfig;
-use crate::config::units::{show_size, show_timeout};
+use crate::config::units::{PAGE_BYTES, show_pages, show_size, show_timeout};
 use crate::error::Result;
 use crate::status::table;
 use crate::text;
@@ -24,9 +24,8 @@ pub struct Args {
 /// Reads the file as `gxen create` would, and prints the settings with the defaults filled in.
 pub fn run(args: &Args) -> Result<()> {
     let config = GuestConfig::read(&args.file, &[])?;
-    if let Err(error) = config.name() {
-        text::note(format_args!("warning: {error}"));
-    }
+    let warnings: Vec<_> = config.name().err().into_iter().chain(config.warnings()).collect();
+    text::warn(&warnings);
     let (name, vgpu) = (config.name().ok(), &config.vgpu);
     if args.json {
         return text::print_json(&json!({
@@ -37,6 +36,8 @@ pub fn run(args: &Args) -> Result<()> {
             "timeout_ms": vgpu.timeout_ms,
             "aperture": vgpu.aperture.name(),
             "gpu": vgpu.gpu.map(|gpu| gpu.to_string()),
+            "mapped_ram_bytes": vgpu.mapped_pages.map(|pages| u64::from(pages) * PAGE_BYTES),
+            "warnings": Vec::from_iter(warnings.iter().map(|it| json!({"what": it.what, "fix": it.advice}))),
         }));
     }
     let rows = [
@@ -47,6 +48,7 @@ pub fn run(args: &Args) -> Result<()> {
         ("timeout", show_timeout(vgpu.timeout_ms)),
         ("aperture", vgpu.aperture.name().into()),
         ("gpu", vgpu.gpu.map_or("any".into(), |gpu| gpu.to_string())),
+        ("mapped_ram", vgpu.mapped_pages.map_or("all".into(), show_pages)),
     ];
     text::print(table::pairs(&rows))
 }

@@ -2,11 +2,12 @@
 
 use std::ops::RangeInclusive;
 
-use gxen_protocol::{Field, Options, Policy};
+use gxen_protocol::{Field, Policy};
 
 use crate::config::bdf::Bdf;
-use crate::config::units::{self, Amount, MIB, PAGE_BYTES, show_pages, show_size};
-use crate::control::{Depth, Host, MIN_PINNED_PAGES, Places, Wishes, a3_file, supervisor};
+use crate::config::units::{self, MIB, PAGE_BYTES, count, pages, show_pages, show_size};
+use crate::config::vgpu::MAPPED_PAGES;
+use crate::control::{Depth, Host, Places, Wishes, a3_file, supervisor};
 use crate::error::{Error, Kind, Result};
 use crate::text;
 use crate::xen::pci;
@@ -14,10 +15,8 @@ use crate::xen::pci;
 /// A GPU has 128 channels, and A3 keeps one.
 const MAX_GUESTS: i64 = 127;
 const PAGES_PER_MIB: u32 = (MIB / PAGE_BYTES) as u32;
-/// A guest's shadow tables have room for 4 GiB in small pages, with its VRAM beside them.
-const PINNED_PAGES: RangeInclusive<u32> = MIN_PINNED_PAGES..=4096 * PAGES_PER_MIB;
-/// The upper end is all of a guest's shadow tables.
-const TABLE_PAGES: RangeInclusive<u32> = PAGES_PER_MIB..=16 * PAGES_PER_MIB;
+/// The upper end is more than any guest's shadow tables.
+const TABLE_PAGES: RangeInclusive<u32> = PAGES_PER_MIB..=32 * PAGES_PER_MIB;
 const SLICE_US: RangeInclusive<u32> = 100..=1_000_000;
 const PATIENCE_US: RangeInclusive<u32> = 0..=100_000;
 
@@ -28,16 +27,16 @@ pub struct Up {
     /// The GPU's PCI address [default: every GPU that has a profile]
     #[arg(value_name = "BDF")]
     gpus: Vec<Bdf>,
-    /// Size A3 for this many guests [default: 4]
+    /// The most guests at once [default: 64]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_GUESTS))]
     guests: Option<u32>,
     /// How guests share the GPU: fair or shared [default: fair]
     #[arg(long, value_parser = policy)]
     policy: Option<Policy>,
-    /// The most RAM that one guest can have mapped for the GPU [default: 256M]
-    #[arg(long, value_name = "SIZE", value_parser = |text: &str| pages(text, PINNED_PAGES))]
+    /// The most RAM that one guest can have mapped for the GPU [default: all of its own]
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| pages(text, MAPPED_PAGES))]
     mapped_ram: Option<u32>,
-    /// The most page tables that one guest can have in use [default: 2M, and 2M for each GiB of mapped RAM]
+    /// The most page tables that one guest can have in use [default: as its RAM and VRAM need]
     #[arg(long, value_name = "SIZE", value_parser = |text: &str| pages(text, TABLE_PAGES))]
     page_tables: Option<u32>,
     /// How long a guest keeps the GPU while another waits [default: 4ms]
@@ -83,19 +82,6 @@ pub fn policy(word: &str) -> std::result::Result<Policy, &'static str> {
     Policy::parse(&word.trim().to_lowercase()).ok_or("the policies are fair and shared")
 }
 
-/// How many whole `unit`s an amount is, if that is within `range`.
-fn count(amount: Option<Amount>, unit: u64, range: &RangeInclusive<u32>) -> Option<u32> {
-    let amount = amount.filter(|amount| amount.exact && amount.whole.is_multiple_of(unit))?;
-    u32::try_from(amount.whole / unit).ok().filter(|count| range.contains(count))
-}
-
-fn pages(text: &str, range: RangeInclusive<u32>) -> std::result::Result<u32, String> {
-    count(units::bytes(text.trim()), PAGE_BYTES, &range).ok_or_else(|| {
-        let (least, most) = (show_pages(*range.start()), show_pages(*range.end()));
-        format!("give a size from {least} to {most}, in whole pages; a bare number counts MiB")
-    })
-}
-
 fn microseconds(text: &str, range: RangeInclusive<u32>) -> std::result::Result<u32, String> {
     count(units::microseconds(text.trim()), 1, &range).ok_or_else(|| {
         format!("give a time with its unit, from {}us to {}ms", range.start(), range.end() / 1000)
@@ -136,9 +122,11 @@ fn start(host: &mut Host, gpu: Bdf, args: &Up) -> Result<()> {
     {
         let room = view.status.as_ref().map_or(view.state().into(), |status| {
             let guests = status.max_guests.saturating_sub(status.guests);
-            let (vram, ram) =
-                (show_size(status.free_vram_bytes), show_pages(view.options.pinned_pages));
-            format!("{vram} free, room for {guests} guests with {ram} of mapped RAM each")
+            let limit = Some(view.options.pinned_pages).filter(|pages| pages < MAPPED_PAGES.end());
+            let limit =
+                limit.map(|pages| format!(" with {} of mapped RAM each", show_pages(pages)));
+            let vram = show_size(status.free_vram_bytes);
+            format!("{vram} free, room for {guests} guests{}", limit.unwrap_or_default())
         });
         text::note(format_args!("{} {verb} up as domain {}: {room}", view.name, view.domid));
     }
@@ -151,7 +139,7 @@ fn print_file(places: &Places, gpus: &[Bdf], args: &Up) -> Result<()> {
         return Err(Error::new(Kind::Invalid, "each GPU has an xl file of its own", advice));
     };
     places.board(gpu)?;
-    let options = args.wishes().fitted(Options::default())?;
+    let options = args.wishes().over_last(None);
     text::print(String::from_utf8_lossy(&a3_file(places, gpu, &options)?))
 }
 
@@ -177,11 +165,11 @@ mod tests {
     #[test]
     fn sizes_and_times_are_taken_as_typed_or_refused() {
         for text in ["1G", "1024", " 1 GiB ", "1048576k"] {
-            assert_eq!(pages(text, PINNED_PAGES), Ok(1 << 18), "{text}");
+            assert_eq!(pages(text, MAPPED_PAGES), Ok(1 << 18), "{text}");
         }
-        assert_eq!(pages("2.5M", TABLE_PAGES), Ok(Options::default().table_pages));
-        for text in ["", "31M", "4.5G", "65536", "100.001M", "1,5G"] {
-            assert!(pages(text, PINNED_PAGES).unwrap_err().contains("32 MiB to 4096"), "{text}");
+        assert_eq!(pages("2.5M", TABLE_PAGES), Ok(640));
+        for text in ["", "31M", "8.5G", "65536", "100.001M", "1,5G"] {
+            assert!(pages(text, MAPPED_PAGES).unwrap_err().contains("32 MiB to 8192"), "{text}");
         }
         for text in ["2.5ms", "2500us", "2500 µs", "0.0025S"] {
             assert_eq!(microseconds(text, SLICE_US), Ok(2500), "{text}");

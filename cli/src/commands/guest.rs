@@ -43,6 +43,7 @@ pub struct SetTarget {
 pub fn create(args: &Create) -> Result<()> {
     let config = GuestConfig::read(&args.file, &args.extra)?;
     let name = printable(config.name()?);
+    text::warn(&config.warnings());
     let mut host = Host::connect()?;
     supervisor::ensure(&host.places)?;
     text::note(format_args!("creating {name} with {} of VRAM", show_size(config.vgpu.vram_bytes)));

@@ -5,15 +5,19 @@ use std::io::Read;
 use std::path::Path;
 
 use super::actions::Actions;
+use super::units::MIB;
 use super::vgpu::{self, Vgpu};
 use super::xl::{Value, XlFile};
-use super::{Mistake, decode};
+use super::{Mistake, decode, warnings};
 use crate::error::{Error, Kind, Result};
 use crate::text::{cite, printable};
 use crate::xen::Uuid;
 
 /// Far above any xl file, so that naming a disk image by mistake fails at once.
 const MAX_FILE_BYTES: u64 = 1 << 20;
+
+/// What `xl` gives a guest whose file names no `memory`.
+const DEFAULT_MEMORY_MIB: u32 = 32;
 
 /// An xl file that can be given a virtual GPU.
 #[derive(Clone, Debug)]
@@ -65,6 +69,19 @@ impl GuestConfig {
         checked.map_err(|mistake| locate(origin, mistake))
     }
 
+    /// What it says that is taken, but will not do what its writer meant.
+    pub fn warnings(&self) -> Vec<Error> {
+        let mistakes = warnings::find(&self.file, &self.vgpu);
+        mistakes.into_iter().map(|mistake| locate(&self.origin, mistake)).collect()
+    }
+
+    /// The RAM that the guest starts with, and the most that it can grow to.
+    pub fn ram_bytes(&self) -> (u64, u64) {
+        let memory = self.file.number("memory").unwrap_or(DEFAULT_MEMORY_MIB);
+        let most = self.file.number("maxmem").unwrap_or(memory).max(memory);
+        (u64::from(memory) * MIB, u64::from(most) * MIB)
+    }
+
     /// The domain's name, without which `xl` creates nothing.
     pub fn name(&self) -> Result<&str> {
         match self.file.string("name") {
@@ -108,16 +125,12 @@ fn uuid(file: &XlFile) -> std::result::Result<Option<Uuid>, Mistake> {
     text.parse().map(Some).map_err(|()| mistake.at(line))
 }
 
-/// `xl` reads numbers as C does: in hexadecimal after `0x`, and in octal after `0`.
 fn grant_frames(file: &XlFile) -> std::result::Result<Option<u16>, Mistake> {
     let Some((text, line)) = file.string("max_grant_frames")? else { return Ok(None) };
-    let frames = match text.strip_prefix("0x") {
-        Some(digits) => u16::from_str_radix(digits, 16),
-        None => u16::from_str_radix(text, if text.starts_with('0') { 8 } else { 10 }),
-    };
+    let frames = file.number("max_grant_frames").and_then(|frames| u16::try_from(frames).ok());
     let what = format!("{} is not a valid max_grant_frames", cite(text));
     let mistake = Mistake::new(what, "give a whole number from 1 to 65535");
-    frames.ok().filter(|&frames| frames > 0).map(Some).ok_or(mistake.at(line))
+    frames.filter(|&frames| frames > 0).map(Some).ok_or(mistake.at(line))
 }
 
 fn vgpu_line(file: &XlFile) -> std::result::Result<Vgpu, Mistake> {

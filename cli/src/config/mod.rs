@@ -7,6 +7,7 @@ mod guest;
 mod lexer;
 pub mod units;
 pub mod vgpu;
+mod warnings;
 pub mod xl;
 
 pub use guest::GuestConfig;

@@ -1,5 +1,7 @@
 //! Sizes and times as people type them. The arithmetic is exact: nothing is rounded.
 
+use std::ops::RangeInclusive;
+
 /// Bytes in a mebibyte.
 pub const MIB: u64 = 1 << 20;
 /// Bytes in a page.
@@ -61,6 +63,20 @@ pub fn microseconds(text: &str) -> Option<Amount> {
         "s" => Some(1_000_000),
         "" if text == "0" => Some(1),
         _ => None,
+    })
+}
+
+/// How many whole `unit`s an amount is, if that is within `range`.
+pub fn count(amount: Option<Amount>, unit: u64, range: &RangeInclusive<u32>) -> Option<u32> {
+    let amount = amount.filter(|amount| amount.exact && amount.whole.is_multiple_of(unit))?;
+    u32::try_from(amount.whole / unit).ok().filter(|count| range.contains(count))
+}
+
+/// A size in pages, or what to write instead.
+pub fn pages(text: &str, range: RangeInclusive<u32>) -> Result<u32, String> {
+    count(bytes(text.trim()), PAGE_BYTES, &range).ok_or_else(|| {
+        let (least, most) = (show_pages(*range.start()), show_pages(*range.end()));
+        format!("give a size from {least} to {most}, in whole pages; a bare number counts MiB")
     })
 }
 

@@ -4,14 +4,17 @@
 
 use std::ops::RangeInclusive;
 
-use gxen_protocol::layout::{MAX_WEIGHT, MIN_VRAM_BYTES};
+use gxen_protocol::layout::{MAX_GRANT_ENTRIES, MAX_WEIGHT, MIN_VRAM_BYTES};
 
 use super::Mistake;
 use super::bdf::Bdf;
-use super::units::{self, Amount, MIB};
+use super::units::{self, Amount, MIB, PAGE_BYTES};
 use crate::text::{cite, closest};
 
-const KEYS: [&str; 6] = ["vram", "weight", "cap", "timeout", "aperture", "gpu"];
+/// The keys of a `vgpu` line.
+pub const KEYS: [&str; 7] = ["vram", "weight", "cap", "timeout", "aperture", "gpu", "mapped_ram"];
+/// The limits that the operator can set on mapped RAM. One small program needs about 24 MiB.
+pub const MAPPED_PAGES: RangeInclusive<u32> = (32 * MIB / PAGE_BYTES) as u32..=MAX_GRANT_ENTRIES;
 /// nouveau needs the lower end to start; the upper is all that a GF100 can address.
 const VRAM_MIB: RangeInclusive<u64> = MIN_VRAM_BYTES / MIB..=1 << 20;
 const WEIGHT: RangeInclusive<u32> = 1..=MAX_WEIGHT;
@@ -52,6 +55,8 @@ pub struct Vgpu {
     pub aperture: Aperture,
     /// The GPU to use; any with room if none is named.
     pub gpu: Option<Bdf>,
+    /// The most pages of its RAM that the GPU may reach at once; all if no number is given.
+    pub mapped_pages: Option<u32>,
 }
 
 impl Default for Vgpu {
@@ -63,6 +68,7 @@ impl Default for Vgpu {
             timeout_ms: 10_000,
             aperture: Aperture::Map,
             gpu: None,
+            mapped_pages: None,
         }
     }
 }
@@ -88,6 +94,7 @@ impl Vgpu {
             "timeout" => timeout(value).map(|timeout| self.timeout_ms = timeout),
             "aperture" => aperture(value).map(|aperture| self.aperture = aperture),
             "gpu" => gpu(value).map(|gpu| self.gpu = gpu),
+            "mapped_ram" => mapped_ram(value).map(|pages| self.mapped_pages = pages),
             _ => return Err(unknown_key(&key)),
         };
         let what = format!("{} is not a valid {key}", cite(value));
@@ -98,6 +105,7 @@ impl Vgpu {
 fn unknown_key(key: &str) -> Mistake {
     let guess = match key {
         "mem" | "memory" | "size" | "videoram" => Some("vram"),
+        "ram" | "mapped" | "pinned" | "gart" => Some("mapped_ram"),
         _ => closest(key, &KEYS),
     };
     let guess = guess.map(|key| format!("did you mean {}? ", cite(key))).unwrap_or_default();
@@ -145,6 +153,13 @@ fn aperture(value: &str) -> Result<Aperture, String> {
     aperture.ok_or_else(|| "write aperture=map or aperture=trap".into())
 }
 
+fn mapped_ram(value: &str) -> Result<Option<u32>, String> {
+    if value.eq_ignore_ascii_case("all") {
+        return Ok(None);
+    }
+    units::pages(value, MAPPED_PAGES).map(Some).map_err(|advice| advice + "; or write all")
+}
+
 fn gpu(value: &str) -> Result<Option<Bdf>, String> {
     if value.eq_ignore_ascii_case("any") { Ok(None) } else { Ok(Some(value.parse()?)) }
 }
@@ -163,6 +178,7 @@ mod tests {
     fn spaces_case_and_repeats_are_accepted() {
         let line =
             " VRAM = 1 GiB, weight=9,Weight=2, cap=50 %,timeout=1.5S,aperture=Trap,gpu=1:0.0,";
+        let line = &format!("{line}mapped_ram=all,Mapped_RAM = 0.25G");
         let expected = Vgpu {
             vram_bytes: 1024 * MIB,
             weight: 2,
@@ -170,6 +186,7 @@ mod tests {
             timeout_ms: 1500,
             aperture: Aperture::Trap,
             gpu: "0000:01:00.0".parse().ok(),
+            mapped_pages: Some(65_536),
         };
         assert_eq!(parse(line), Ok(expected));
         assert_eq!(parse(""), Ok(Vgpu::default()));
@@ -194,6 +211,8 @@ mod tests {
             ("timeout=0.1ms", "from 1ms"),
             ("aperture=mapped", "aperture=map"),
             ("gpu=1", "lspci"),
+            ("mapped-ram=1G", "`mapped_ram`?"),
+            ("mapped_ram=0", "from 32 MiB to 8192 MiB"),
             ("512M", "KEY=VALUE"),
         ] {
             let mistake = parse(line).unwrap_err();

@@ -53,6 +53,8 @@ pub struct Setting {
     pub value: Value,
     /// The line of the last statement that set it.
     pub line: usize,
+    /// The value that a later `=` replaced, and its line.
+    pub replaced: Option<(Value, usize)>,
     /// The atoms that make up the value, each with its own line.
     pieces: Vec<(Vec<u8>, usize)>,
 }
@@ -93,6 +95,16 @@ impl XlFile {
             Value::List(_) => Err(Mistake::new(format!("{key} is a list"), "drop the brackets")),
         };
         text.map(|text| Some((text, *line))).map_err(|mistake| mistake.at(*line))
+    }
+
+    /// The value of `key`, if it is a number. `xl` reads those as C does: in hexadecimal after
+    /// `0x`, and in octal after `0`.
+    pub fn number(&self, key: &str) -> Option<u32> {
+        let text = self.string(key).ok()??.0.trim_start();
+        match text.strip_prefix("0x").or(text.strip_prefix("0X")) {
+            Some(digits) => u32::from_str_radix(digits, 16).ok(),
+            None => u32::from_str_radix(text, if text.starts_with('0') { 8 } else { 10 }).ok(),
+        }
     }
 }
 
@@ -140,9 +152,9 @@ impl Parser<'_> {
     }
 
     fn statement(&mut self, key: &str, earlier: Option<Setting>) -> Result<Setting, Mistake> {
-        let earlier = match self.token()? {
-            Token::Assign => None,
-            Token::Append => earlier,
+        let (earlier, replaced) = match self.token()? {
+            Token::Assign => (None, earlier.map(|setting| (setting.value, setting.line))),
+            Token::Append => (earlier, None),
             _ => {
                 let what = format!("expected = after {}", cite(key));
                 return self.mistake(what, "write KEY = VALUE, or start a comment with #");
@@ -156,7 +168,7 @@ impl Parser<'_> {
             return self.mistake(what, "put the whole value in one pair of quotes or brackets");
         }
         let pieces = std::mem::take(&mut self.pieces);
-        let Some(earlier) = earlier else { return Ok(Setting { value, line, pieces }) };
+        let Some(earlier) = earlier else { return Ok(Setting { value, line, replaced, pieces }) };
         let value = match (earlier.value, value) {
             (Value::Atom(head), Value::Atom(tail)) => Value::Atom([head, tail].concat()),
             (Value::List(head), Value::List(tail)) => Value::List([head, tail].concat()),
@@ -165,7 +177,8 @@ impl Parser<'_> {
                 return self.mistake(what, "write both parts as lists, or both as strings");
             }
         };
-        Ok(Setting { value, line, pieces: [earlier.pieces, pieces].concat() })
+        let pieces = [earlier.pieces, pieces].concat();
+        Ok(Setting { value, line, replaced: earlier.replaced, pieces })
     }
 
     fn value(&mut self, first: Token, depth: usize) -> Result<Value, Mistake> {

@@ -11,18 +11,16 @@ use gxen_protocol::{DeviceOrders, GpuStatus, GuestOrders, keys};
 use super::gpu::Gpu;
 use super::link::{Link, orders_directory};
 use super::record::{Phase, Record};
-use super::{Host, Image, STUB_SETTINGS, key_of, sizing};
+use super::sizing::{self, DOMAIN_BYTES, GRANTS_PER_FRAME, MODEL_MEMORY_BYTES};
+use super::{Host, Image, STUB_SETTINGS, key_of};
 use crate::config::GuestConfig;
-use crate::config::units::{PAGE_BYTES, show_size};
+use crate::config::units::{MIB, PAGE_BYTES, show_pages, show_size};
 use crate::config::vgpu::{Aperture, Vgpu};
 use crate::config::xl::{Value, statement};
 use crate::error::{Error, Kind, Result};
 use crate::saved::SavedFile;
 use crate::text::{self, cite};
 use crate::xen::{Blueprint, DomId, Edit, Uuid};
-
-const MODEL_MEMORY_MIB: u32 = 8;
-const GRANTS_PER_FRAME: u32 = 512;
 
 /// What a guest's domain is made from.
 #[derive(Clone, Copy)]
@@ -33,6 +31,14 @@ pub(super) struct Beginning<'a> {
     pub directory: &'a Path,
     /// What it resumes from, unless it boots.
     pub saved: Option<&'a SavedFile>,
+}
+
+impl Beginning<'_> {
+    /// What Xen spends on the guest's own domain. A saved one may have ballooned down.
+    fn guest_bytes(&self) -> u64 {
+        let image = self.saved.and_then(|file| file.image.metadata().ok());
+        sizing::guest_bytes(self.config).min(image.map_or(u64::MAX, |image| image.len()))
+    }
 }
 
 impl Host {
@@ -49,11 +55,7 @@ impl Host {
         let uuid = config.uuid.unwrap_or_else(Uuid::random);
         self.require_unused(name, uuid)?;
         let Vgpu { vram_bytes, weight, cap, timeout_ms, .. } = config.vgpu;
-        let mut orders =
-            GuestOrders { vram_bytes, weight, cap, timeout_ms, ..GuestOrders::default() };
-        if let Some(frames) = config.grant_frames {
-            orders.grant_base = u32::from(frames) * GRANTS_PER_FRAME;
-        }
+        let orders = GuestOrders { vram_bytes, weight, cap, timeout_ms, ..GuestOrders::default() };
         let gpus = self.chosen_gpus(config.vgpu.gpu)?;
         let (record, a3) = self.admit(name, uuid, orders, &config.vgpu, gpus)?;
         self.start(record, a3, Beginning { config, directory, saved: None }, paused)
@@ -77,6 +79,14 @@ impl Host {
                     gpu.bdf
                 ));
             }
+        }
+        let limit = self.options_of(gpu.bdf)?.pinned_pages;
+        if vgpu.mapped_pages.is_some_and(|pages| pages > limit) {
+            text::note(format_args!(
+                "warning: A3 for {} holds every guest to {} of mapped RAM; see `gxen up --mapped-ram`",
+                gpu.bdf,
+                show_pages(limit)
+            ));
         }
         let record = Record {
             uuid,
@@ -133,7 +143,11 @@ impl Host {
         beginning: Beginning<'_>,
         paused: bool,
     ) -> Result<DomId> {
-        let Beginning { config, directory, .. } = beginning;
+        let Beginning { config, directory, saved } = beginning;
+        if saved.is_none() {
+            let grants = sizing::grants(config, self.xen.grant_frames());
+            (record.orders.grant_base, record.orders.grant_count) = grants;
+        }
         self.store
             .commit(&[record.edits(), record.file_edits(&config.file.text, directory)].concat())?;
         let started = self.build(&mut record, a3, beginning).and_then(|guest| {
@@ -155,6 +169,15 @@ impl Host {
 
     /// Makes the guest's domain and its device model, and joins them to A3. The guest stays paused.
     fn build(&mut self, record: &mut Record, a3: DomId, beginning: Beginning<'_>) -> Result<DomId> {
+        let (options, name) = (self.options_of(record.gpu)?, cite(&record.name));
+        let mut own = sizing::grant_table_bytes(&record.orders)
+            + sizing::share_bytes(&options, &record.orders);
+        // A guest that reboots takes no more than it had, so it does not answer for the others.
+        if record.orders.predecessor.is_none() {
+            own += self.mapping_reserve()?;
+            let domains = beginning.guest_bytes() + MODEL_MEMORY_BYTES + DOMAIN_BYTES;
+            self.afford(&format!("{name} and its virtual GPU"), domains + own)?;
+        }
         let guest = match beginning.saved {
             None => self.create_guest(record, beginning)?,
             Some(file) => {
@@ -162,7 +185,15 @@ impl Host {
                 self.created(record.uuid)?
             }
         };
+        let slot = self.xen.take_pci_slot(guest, record.orders.pci_slot)?;
+        // A guest that resumes has found its GPU already.
+        if beginning.saved.is_none() {
+            record.orders.pci_slot = slot;
+        }
         let model = self.create_model(record, guest)?;
+        // What `xl` has taken for the two domains is known only now.
+        self.afford(&format!("the virtual GPU of {name}"), own)?;
+        self.let_a3_grow(record.gpu)?;
         (record.orders.guest, record.model) = (guest, Some(model));
         let orders = self.empower(record, model)?;
 
@@ -180,10 +211,9 @@ impl Host {
         Ok(guest)
     }
 
-    /// Makes a domain to boot, whose grant table has room for all that its A3 lets it map.
-    fn create_guest(&mut self, record: &mut Record, beginning: Beginning<'_>) -> Result<DomId> {
+    /// Makes a domain to boot, whose grant table has room for all that it may map.
+    fn create_guest(&mut self, record: &Record, beginning: Beginning<'_>) -> Result<DomId> {
         let Beginning { config, directory, .. } = beginning;
-        record.orders.grant_count = sizing::grant_count(&self.options_of(record.gpu)?);
         let GuestOrders { grant_base, grant_count, .. } = record.orders;
         let text = [
             config.file.text.clone(),
@@ -199,7 +229,7 @@ impl Host {
 
     /// Gives the device model power over its guest, and both of them the guest's slices.
     fn empower(&mut self, record: &Record, model: DomId) -> Result<DeviceOrders> {
-        let GuestOrders { guest, grant_base, grant_count, slot, .. } = record.orders;
+        let GuestOrders { guest, grant_base, grant_count, slot, pci_slot, .. } = record.orders;
         self.xen.set_target(model, guest)?;
         let mut permit = |bar, aperture, bytes| {
             let Some(slot) = slot else { return Ok(None) };
@@ -210,7 +240,7 @@ impl Host {
         };
         let bar1 = permit(1, gxen_protocol::Aperture::Bar1, SLOT_BAR1_BYTES)?;
         let bar3 = permit(3, gxen_protocol::Aperture::Bar3, SLOT_BAR3_BYTES)?;
-        Ok(DeviceOrders { guest, grant_base, grant_count, bar1, bar3 })
+        Ok(DeviceOrders { guest, grant_base, grant_count, bar1, bar3, pci_slot })
     }
 
     fn create_model(&mut self, record: &Record, guest: DomId) -> Result<DomId> {
@@ -219,7 +249,7 @@ impl Host {
             statement("uuid", record.model_uuid()),
             STUB_SETTINGS.into(),
             statement("kernel", self.places.image(Image::MODEL)?.display()),
-            statement("memory", MODEL_MEMORY_MIB),
+            statement("memory", MODEL_MEMORY_BYTES / MIB),
         ];
         let origin = "the device model's xl file";
         self.xen.create(&Blueprint { text: &text.concat(), origin, directory: Path::new("/") })?;
@@ -279,7 +309,7 @@ fn has_room(gpu: Gpu, status: &GpuStatus, vgpu: &Vgpu) -> Result<()> {
         (what, "lower vram in its vgpu line, or shut another guest down")
     } else if status.guests >= status.max_guests {
         let what =
-            format!("A3 for {} is sized for {} guests, and has them", gpu.bdf, status.max_guests);
+            format!("A3 for {} is limited to {} guests, and has them", gpu.bdf, status.max_guests);
         (what, "shut a guest down, or run `gxen down --force` and `gxen up --guests N`")
     } else {
         return Ok(());

@@ -169,9 +169,8 @@ impl Host {
             return Err(Error::new(Kind::NoRoom, what, format!("give --guests {waiting} or more")));
         }
         let last = fs::read_to_string(self.places.last_options(gpu)).ok();
-        let last: Options = last.and_then(|text| text.parse().ok()).unwrap_or_default();
-        let options = wishes.fitted(Options { guests: last.guests.max(waiting), ..last })?;
-        self.start_a3(gpu, &options)?;
+        let options = wishes.over_last(last.and_then(|text| text.parse().ok()));
+        self.start_a3(gpu, &Options { guests: options.guests.max(waiting), ..options })?;
         self.reconcile(&lock)?;
         Ok(true)
     }
@@ -193,6 +192,7 @@ impl Host {
         if self.name_is_taken(A3_NAME)? {
             text.extend(statement("name", long_name(gpu)));
         }
+        self.afford("A3", sizing::a3_domain_bytes(options))?;
         let record = gpu_record(gpu);
         self.store
             .commit(&[Edit::Remove(record.clone()), Edit::set(&record, "options", options)])?;

@@ -6,7 +6,8 @@
 //!
 //! | Part | Modules |
 //! |---|---|
-//! | The operator's orders | `gpu` with `sizing`, `create`, `adjust`, `save` with `transfer` |
+//! | The operator's orders | `gpu`, `create`, `adjust`, `save` with `transfer` |
+//! | What they cost | `sizing`, `memory` |
 //! | What follows unasked | `supervisor`, `reconcile`, `journal` |
 //! | The state that both act on | `record`, `link`, `places`; `survey` reads it all |
 
@@ -15,6 +16,7 @@ mod create;
 mod gpu;
 mod journal;
 mod link;
+mod memory;
 mod places;
 mod reconcile;
 mod record;
@@ -35,7 +37,7 @@ use std::time::{Duration, Instant};
 pub use gpu::a3_file;
 pub use journal::now;
 pub use places::{Image, Places};
-pub use sizing::{MIN_PINNED_PAGES, Wishes};
+pub use sizing::Wishes;
 pub use survey::Depth;
 
 use crate::error::{Error, Result};
@@ -101,7 +103,8 @@ impl Host {
 
     /// Makes one domain the device model of another, for an operator who attaches by hand.
     pub fn set_target(&mut self, model: DomId, guest: DomId) -> Result<()> {
-        self.xen.set_target(model, guest)
+        self.xen.set_target(model, guest)?;
+        self.gpus()?.iter().try_for_each(|gpu| self.let_a3_grow(gpu.bdf))
     }
 
     fn text(&mut self, path: &str) -> Result<Option<String>> {

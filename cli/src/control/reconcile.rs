@@ -13,7 +13,7 @@ use super::create::Beginning;
 use super::gpu::{GPUS, gpu_record};
 use super::link::Link;
 use super::record::{Phase, Record};
-use super::{Host, Lock, journal, key_of};
+use super::{Host, Lock, journal, key_of, sizing};
 use crate::config::actions::Fate;
 use crate::config::bdf::Bdf;
 use crate::error::{Error, Result};
@@ -31,6 +31,8 @@ pub enum Outcome {
     Settled,
     /// Something could not be mended, and is worth another try later.
     Stuck,
+    /// Something is under way that will end with no event, so it is to be looked at again soon.
+    Waiting,
     /// Something was mended, which took time; there may be more by now.
     Changed,
 }
@@ -50,6 +52,18 @@ impl Host {
             outcome = outcome.max(self.judge(&record.name, result));
         }
         Ok(outcome.max(self.drop_orphaned_links()?))
+    }
+
+    /// A round of the supervisor's. Memory that is short holds nothing up, and is looked for
+    /// again when the next domain comes or goes.
+    pub(super) fn tend(&mut self, lock: &Lock) -> Result<Outcome> {
+        let outcome = self.reconcile(lock)?;
+        if outcome != Outcome::Changed
+            && let Err(error) = self.keep_memory_ready()
+        {
+            self.report("memory", &error.what);
+        }
+        Ok(outcome)
     }
 
     fn judge(&self, subject: &str, result: Result<Outcome>) -> Outcome {
@@ -99,7 +113,10 @@ impl Host {
             (Phase::Running, Some(guest)) => match guest.life {
                 Life::Shutdown(Reason::Suspend) => self.tend_suspended(record, guest),
                 Life::Shutdown(reason) => self.act_on_shutdown(record, guest, reason),
-                _ => self.keep_attached(record, guest),
+                _ => match self.keep_attached(record, guest)? {
+                    Outcome::Settled => self.let_guest_grow(record, guest),
+                    outcome => Ok(outcome),
+                },
             },
         }
     }
@@ -119,9 +136,21 @@ impl Host {
         if self.store.read(&link.orders())?.is_some() {
             return Ok(Outcome::Settled);
         }
+        let share = sizing::share_bytes(&self.options_of(record.gpu)?, &record.orders);
+        self.afford("its share of the new A3", share)?;
+        self.let_a3_grow(record.gpu)?;
         self.store.commit(&link.attach(&record.orders))?;
         self.report(&record.name, "attached to a new A3; reload its GPU driver");
+        // Until A3 has taken this share, it would count as free for the next guest too.
+        self.await_connection(link)?;
         Ok(Outcome::Changed)
+    }
+
+    /// Xen refuses more memory to a guest that has slices of the BARs, for as long as any of its
+    /// pages are populated on demand. Those that its balloon has left need not be.
+    fn let_guest_grow(&mut self, record: &Record, guest: Domain) -> Result<Outcome> {
+        let free = record.orders.slot.is_none() || self.xen.populate(guest.id)?;
+        Ok(if free { Outcome::Settled } else { Outcome::Waiting })
     }
 
     fn act_on_shutdown(

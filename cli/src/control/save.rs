@@ -18,20 +18,17 @@ use super::gpu::Gpu;
 use super::link::Link;
 use super::reconcile::Outcome;
 use super::record::{Phase, Record};
-use super::{Depth, Host, Image, Lock, journal};
+use super::{Depth, Host, Image, Lock};
 use crate::config::GuestConfig;
 use crate::config::bdf::Bdf;
 use crate::error::{Error, Kind, Result};
 use crate::saved::{Draft, Saved, SavedFile, fingerprint};
 use crate::status::State;
 use crate::text::{self, cite};
-use crate::xen::{DomId, Domain, Edit, Life, Reason};
+use crate::xen::{DomId, Domain, Edit, Life, Reason, Suspension};
 
-/// In a guest's record: the file that is being written, and when a save was last given up.
+/// In a guest's record: the file that is being written.
 const DRAFT: &str = "draft";
-const GAVE_UP: &str = "gave-up";
-/// `xl` waits a minute for a guest to suspend. One that does so this much later is woken.
-const LATE_SECONDS: u64 = 600;
 
 impl Host {
     /// Suspends a guest to a file and destroys its domains. If that fails, the guest runs on.
@@ -118,21 +115,21 @@ impl Host {
         if let (Some(a3), Some(model)) = (self.a3(record.gpu)?, record.model) {
             edits.extend(Link { a3: a3.id, model }.end_transfer());
         }
-        match self.domain(record.uuid)? {
-            Some(guest) if guest.life == Life::Paused => self.xen.start_guest(guest.id)?,
-            _ => edits.push(Edit::set(&record.path(), GAVE_UP, journal::now())),
+        if let Some(guest) = self.domain(record.uuid)?.filter(|guest| guest.life == Life::Paused) {
+            self.xen.start_guest(guest.id)?;
         }
         record.phase = Phase::Running;
         self.store.commit(&[record.edits(), edits].concat())
     }
 
-    /// Wakes a guest that has suspended for a save which no longer goes on. Any other suspended
-    /// guest is in the hands of the operator's own `xl`.
+    /// Wakes a guest that has suspended for a save which had been given up, whoever began that.
     pub(super) fn tend_suspended(&mut self, record: &Record, guest: Domain) -> Result<Outcome> {
-        let key = format!("{}/{GAVE_UP}", record.path());
-        let gave_up: Option<u64> = self.value(&key)?;
-        if gave_up.is_none_or(|time| journal::now().abs_diff(time) > LATE_SECONDS) {
-            return Ok(Outcome::Settled);
+        match self.xen.suspension(guest.id)? {
+            Suspension::Attended => return Ok(Outcome::Waiting),
+            Suspension::Meant => return Ok(Outcome::Settled),
+            // A save that has just ended has stopped QEMU and started it again.
+            Suspension::Late if self.is_alive(guest.id)? => return Ok(Outcome::Changed),
+            Suspension::Late => {}
         }
         self.xen.resume(guest.id)?;
         if self.domain(guest.uuid)?.is_some_and(|it| it.life == Life::Shutdown(Reason::Suspend)) {
@@ -143,7 +140,7 @@ impl Host {
             ));
         }
         self.report(&record.name, "it suspended for a save that had failed, and was woken");
-        self.store.commit(&[Edit::Remove(key)]).map(|()| Outcome::Changed)
+        Ok(Outcome::Changed)
     }
 
     /// Brings a saved guest back, on any GPU with its profile. If that fails, nothing is left.

@@ -23,6 +23,7 @@ const LOG: &str = "/var/log/gxen-supervisor.log";
 const SYSTEMCTL_LIMIT: Duration = Duration::from_secs(60);
 /// Another `gxen` holds the claim for a moment, to see whether it is free.
 const PROBE_TIME: Duration = Duration::from_millis(500);
+const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(2);
 const RETRY_AFTER: Duration = Duration::from_secs(15);
 
 /// The right to be the supervisor, unless another process has it.
@@ -95,9 +96,10 @@ impl Host {
         let mut watched = Vec::new();
         loop {
             watched = self.watch_a3s(watched)?;
-            let outcome = self.lock().and_then(|lock| self.reconcile(&lock))?;
+            let outcome = self.lock().and_then(|lock| self.tend(&lock))?;
             match outcome {
                 Outcome::Changed => continue,
+                Outcome::Waiting => self.store.wait(Some(LOOK_AGAIN_AFTER))?,
                 Outcome::Stuck => self.store.wait(Some(RETRY_AFTER))?,
                 Outcome::Settled => self.store.wait(None)?,
             };

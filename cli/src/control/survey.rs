@@ -92,7 +92,7 @@ impl Host {
                 let index = records.iter().position(|record| record.model == Some(link.model));
                 let record = index.map(|index| records.swap_remove(index));
                 let mut guest = self.guest_view(gpu.bdf, orders, record.as_ref(), &domains)?;
-                guest.model = Some(link.model);
+                (guest.model, guest.page_limit) = (Some(link.model), view.options.pinned_pages);
                 self.add_report(&mut guest, link, &view)?;
                 snapshot.guests.push(guest);
             }

@@ -27,6 +27,10 @@ pub fn for_cause(cause: Reason) -> &'static str {
         Reason::BadGrant => {
             "see `xl dmesg`: the guest mapped a page that is not its RAM, or Xen is short of memory"
         }
+        Reason::GrantTableFull => {
+            "raise `max_grant_frames` in the guest's file: its disks, interfaces and programs hold \
+             more grants than that allows"
+        }
         Reason::Reset => "reload nouveau in the guest",
         Reason::GpuLost => "reload nouveau in the guest; A3's console says what the GPU did",
     }

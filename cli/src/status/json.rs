@@ -55,6 +55,8 @@ fn guest(guest: &GuestView) -> Value {
         "cap": orders.cap,
         "timeout_ms": orders.timeout_ms,
         "aperture": guest.aperture(),
+        "mapped_ram_bytes": u64::from(guest.mapped_pages()) * PAGE_BYTES,
+        "pci_slot": orders.pci_slot,
         "busy": report.busy,
         "gpu_time_ns": report.gpu_time_ns,
         "faults": report.faults,

@@ -110,6 +110,8 @@ pub struct GuestView {
     pub why: Option<String>,
     /// What dom0 ordered.
     pub orders: GuestOrders,
+    /// The most pages that its A3 lets any guest map.
+    pub page_limit: u32,
     /// What A3 reports.
     pub report: GuestState,
     /// What its device model reports, if it was asked and answered.
@@ -127,6 +129,7 @@ impl GuestView {
             state: State::Running,
             why: None,
             orders,
+            page_limit: u32::MAX,
             report,
             device: None,
         }
@@ -165,7 +168,16 @@ impl GuestView {
 
     /// The first cause of its last fault. An older A3 knows only the fault itself.
     pub fn cause(&self) -> Option<Reason> {
-        self.report.cause.or(self.report.reason)
+        let crowded = self.device.is_some_and(|device| device.taken_grants > 0);
+        match self.report.cause.or(self.report.reason) {
+            None | Some(Reason::BadGrant) if crowded => Some(Reason::GrantTableFull),
+            cause => cause,
+        }
+    }
+
+    /// The most of its RAM that the GPU may reach at once.
+    pub fn mapped_pages(&self) -> u32 {
+        self.orders.grant_count.min(self.page_limit)
     }
 
     /// What to do about a missing driver, or else about that cause.
@@ -214,6 +226,13 @@ mod tests {
         assert_eq!(guest.remark().unwrap(), "last fault: page-fault, caused by pin-quota");
         let shown = table::show(&guest);
         assert!(shown.contains("first cause     pin-quota\nwhat to do      raise"), "{shown}");
+    }
+
+    #[test]
+    fn a_bad_grant_is_put_down_to_a_kernel_that_has_taken_the_entry() {
+        let cause = |device| guest("reason=page-fault cause=bad-grant", device).cause();
+        assert_eq!(cause("taken_grants=0"), Some(Reason::BadGrant));
+        assert_eq!(cause("taken_grants=3"), Some(Reason::GrantTableFull));
     }
 
     #[test]

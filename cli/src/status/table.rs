@@ -4,7 +4,7 @@ use gxen_protocol::DriverState;
 use unicode_width::UnicodeWidthStr;
 
 use super::{Event, GpuView, GuestView, Snapshot};
-use crate::config::units::{show_size, show_timeout};
+use crate::config::units::{show_pages, show_size, show_timeout};
 use crate::text::printable;
 
 /// The list shows events of the last hour; its JSON has all that are kept.
@@ -130,6 +130,8 @@ pub fn show(guest: &GuestView) -> String {
         ("cap", format!("{}%", orders.cap)),
         ("timeout", show_timeout(orders.timeout_ms)),
         ("aperture", guest.aperture().into()),
+        ("mapped ram", show_pages(guest.mapped_pages())),
+        ("pci slot", format!("{:#x}", orders.pci_slot)),
         ("gpu time", seconds(report.gpu_time_ns)),
         ("channels", report.channels.to_string()),
         ("pinned pages", report.pinned_pages.to_string()),

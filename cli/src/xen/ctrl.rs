@@ -3,7 +3,7 @@
 //! Invariant: the library matches the running Xen, because the layout of its calls changes
 //! with every release. The library hides that; the signatures here are the same in Xen 4.19 to 4.21.
 
-use std::ffi::{c_int, c_uint, c_ulong, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_uint, c_ulong, c_void};
 use std::io;
 use std::ops::Range;
 use std::ptr::null_mut;
@@ -11,6 +11,7 @@ use std::ptr::null_mut;
 use libloading::{Library, Symbol};
 
 use super::{DomId, Domain, Life, Reason, Uuid};
+use crate::config::units::PAGE_BYTES;
 use crate::error::{Error, Kind, Result};
 
 const DYING: u32 = 1 << 0;
@@ -26,7 +27,9 @@ type Handle = *mut c_void;
 struct DomainInfo {
     domain: u16,
     flags: u32,
-    memory_and_time: [u64; 7],
+    pages: u64,
+    max_pages: u64,
+    other_memory_and_time: [u64; 5],
     vcpus_and_label: [u32; 3],
     handle: [u8; 16],
     rest: [u8; 932],
@@ -87,7 +90,70 @@ impl Ctrl {
         };
         check(count, format_args!("list its domains"))?;
         let uuid = Uuid(u128::from_be_bytes(info.handle));
-        Ok((count > 0).then(|| Domain { id: info.domain, uuid, life: life(info.flags) }))
+        Ok((count > 0).then(|| Domain {
+            id: info.domain,
+            uuid,
+            life: life(info.flags),
+            memory_bytes: info.pages * PAGE_BYTES,
+            max_memory_bytes: info.max_pages * PAGE_BYTES,
+        }))
+    }
+
+    /// The memory that no domain has.
+    pub fn free_memory(&self) -> Result<u64> {
+        type Available = unsafe extern "C" fn(Handle, c_int, c_int, c_int, *mut u64) -> c_int;
+        let mut bytes = 0;
+        // SAFETY: the type is that of xenctrl.h, and the handle is open. The numbers mean all zones and nodes.
+        let status =
+            unsafe { self.symbol::<Available>("xc_availheap")?(self.handle, 0, 0, -1, &mut bytes) };
+        check(status, format_args!("count its free memory")).map(|()| bytes)
+    }
+
+    /// `XEN_DOMCTL_max_mem`.
+    pub fn limit_memory(&self, id: DomId, bytes: u64) -> Result<()> {
+        type Limit = unsafe extern "C" fn(Handle, u32, u64) -> c_int;
+        // SAFETY: the type is that of xenctrl.h, and the handle is open.
+        let status = unsafe {
+            self.symbol::<Limit>("xc_domain_setmaxmem")?(self.handle, id.into(), bytes >> 10)
+        };
+        check(status, format_args!("let domain {id} have {} MiB", bytes >> 20))
+    }
+
+    /// How many of a guest's pages Xen would populate on demand, and how many it has for them.
+    pub fn on_demand(&self, id: DomId) -> Result<(u64, u64)> {
+        type Get = unsafe extern "C" fn(Handle, u32, *mut u64, *mut u64, *mut u64) -> c_int;
+        let (mut total, mut cached, mut entries) = (0, 0, 0);
+        // SAFETY: the type is that of xenctrl.h, and the handle is open.
+        let status = unsafe {
+            let get = self.symbol::<Get>("xc_domain_get_pod_target")?;
+            get(self.handle, id.into(), &mut total, &mut cached, &mut entries)
+        };
+        check(status, format_args!("describe the memory of domain {id}"))
+            .map(|()| (entries, cached))
+    }
+
+    /// Has Xen look up at most 1,024 of a guest's frames, which populates those that are on demand.
+    pub fn touch(&self, id: DomId, frames: Range<u64>) -> Result<()> {
+        type Types = unsafe extern "C" fn(Handle, u32, c_uint, *mut u64) -> c_int;
+        let mut frames = Vec::from_iter(frames);
+        // SAFETY: the type is that of xc_private.h, and Xen writes one word for each frame.
+        let status = unsafe {
+            let types = self.symbol::<Types>("xc_get_pfn_type_batch")?;
+            types(self.handle, id.into(), frames.len() as c_uint, frames.as_mut_ptr())
+        };
+        check(status, format_args!("populate the memory of domain {id}"))
+    }
+
+    /// Xen's command line.
+    pub fn command_line(&self) -> Result<String> {
+        type Version = unsafe extern "C" fn(Handle, c_int, *mut [u8; 1024]) -> c_int;
+        const COMMAND_LINE: c_int = 9;
+        let mut line = [0; 1024];
+        // SAFETY: the type is that of xenctrl.h, for which `line` is a `xen_commandline_t`.
+        let status =
+            unsafe { self.symbol::<Version>("xc_version")?(self.handle, COMMAND_LINE, &mut line) };
+        check(status, format_args!("give its command line"))?;
+        Ok(String::from_utf8_lossy(&line).split('\0').next().unwrap_or_default().into())
     }
 
     /// Undoes one pause of a domain.
@@ -147,6 +213,27 @@ impl Drop for Ctrl {
         // SAFETY: the type is that of xenctrl.h; the handle is open or null, and is not used again.
         let _ =
             unsafe { self.symbol::<Close>("xc_interface_close").map(|close| close(self.handle)) };
+    }
+}
+
+/// The present value of one of Xen's run-time parameters, if Xen and its tools can say.
+pub fn parameter(name: &str) -> Option<String> {
+    type Open = unsafe extern "C" fn(*mut c_void, c_uint) -> Handle;
+    type Read = unsafe extern "C" fn(Handle, *const c_char) -> *mut c_char;
+    type Close = unsafe extern "C" fn(Handle) -> c_int;
+    let path = CString::new(format!("/params/{name}")).ok()?;
+    // SAFETY: the types are those of xenhypfs.h. Its reader returns null, or a string to be freed.
+    unsafe {
+        let library = Library::new("libxenhypfs.so.1").ok()?;
+        let open = library.get::<Open>(b"xenhypfs_open".as_slice()).ok()?;
+        let read = library.get::<Read>(b"xenhypfs_read".as_slice()).ok()?;
+        let close = library.get::<Close>(b"xenhypfs_close".as_slice()).ok()?;
+        let handle = Some(open(null_mut(), 0)).filter(|handle| !handle.is_null())?;
+        let value = read(handle, path.as_ptr());
+        let text = (!value.is_null()).then(|| CStr::from_ptr(value).to_string_lossy().into_owned());
+        libc::free(value.cast());
+        close(handle);
+        text
     }
 }
 

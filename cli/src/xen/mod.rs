@@ -4,9 +4,12 @@
 //! at run time. So the binary builds and starts on any Linux machine.
 
 mod ctrl;
+mod defaults;
+mod memory;
 pub mod pci;
 mod pcifront;
 pub mod process;
+mod qemu;
 mod socket;
 mod uuid;
 mod xl;
@@ -109,6 +112,10 @@ pub struct Domain {
     pub uuid: Uuid,
     /// Its state.
     pub life: Life,
+    /// The memory that it has.
+    pub memory_bytes: u64,
+    /// The most that Xen would give it.
+    pub max_memory_bytes: u64,
 }
 
 impl Domain {
@@ -116,6 +123,18 @@ impl Domain {
     pub fn is_alive(&self) -> bool {
         matches!(self.life, Life::Running | Life::Paused)
     }
+}
+
+/// Who has a hand on a guest that has suspended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Suspension {
+    /// A toolstack is at work on it.
+    Attended,
+    /// One has put it to sleep, and left it so.
+    #[default]
+    Meant,
+    /// The one that asked it to suspend had given up by the time that it did.
+    Late,
 }
 
 /// What `xl create` needs.
@@ -157,6 +176,20 @@ pub trait Toolstack {
     fn set_target(&mut self, model: DomId, guest: DomId) -> Result<()>;
     /// Allows a domain to map machine frames of I/O memory.
     fn permit_iomem(&mut self, id: DomId, frames: Range<u64>) -> Result<()>;
+    /// The frames of the grant table that a guest gets on this host, unless its file says otherwise.
+    fn grant_frames(&mut self) -> u32;
+    /// Sees to it that Xen has this much memory free, at dom0's cost where `xl` would do that.
+    /// Returns how much is missing; if any is, nothing has changed.
+    fn find_memory(&mut self, bytes: u64) -> Result<u64>;
+    /// Sets the most memory that Xen gives a domain.
+    fn limit_memory(&mut self, id: DomId, bytes: u64) -> Result<()>;
+    /// Gives a guest all the pages that Xen would populate on demand. False if it has yet to
+    /// balloon down to the memory that it has.
+    fn populate(&mut self, id: DomId) -> Result<bool>;
+    /// Takes a slot of a guest's PCI bus 0 that its QEMU has left free: this one, if it has.
+    fn take_pci_slot(&mut self, id: DomId, preferred: u16) -> Result<u16>;
+    /// Finds out why a guest is suspended.
+    fn suspension(&mut self, id: DomId) -> Result<Suspension>;
     /// The machine address of one of a device's BARs.
     fn bar_address(&mut self, device: Bdf, bar: usize) -> Result<u64>;
 }

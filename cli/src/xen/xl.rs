@@ -12,9 +12,11 @@ use std::process::{Command, ExitStatus, Stdio};
 use std::time::Duration;
 
 use super::ctrl::Ctrl;
-use super::{Blueprint, DomId, Domain, Toolstack, pcifront, process};
+use super::defaults::Defaults;
+use super::{Blueprint, DomId, Domain, Suspension, Toolstack, memory, pcifront, process, qemu};
 use crate::config::bdf::Bdf;
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
+use crate::text;
 
 const XL_LIMIT: Duration = Duration::from_secs(900);
 /// A guest's whole memory may have to go to a slow disk, or come from it.
@@ -86,6 +88,13 @@ impl Xl {
             Err(error) => {
                 Err(Error::failed(format!("cannot run xl {verb}: {error}"), "run `gxen doctor`"))
             }
+        }
+    }
+
+    fn monitor(&self, id: DomId) -> impl qemu::Monitor {
+        move |command: &str| {
+            let arguments = ["qemu-monitor-command", &id.to_string(), command];
+            self.run(&arguments.map(OsStr::new), Path::new("/"))
         }
     }
 
@@ -171,6 +180,40 @@ impl Toolstack for Xl {
 
     fn permit_iomem(&mut self, id: DomId, frames: Range<u64>) -> Result<()> {
         self.ctrl.permit_iomem(id, frames)
+    }
+
+    fn grant_frames(&mut self) -> u32 {
+        Defaults::read(&self.ctrl).grant_frames()
+    }
+
+    fn find_memory(&mut self, bytes: u64) -> Result<u64> {
+        memory::find(&self.ctrl, bytes)
+    }
+
+    fn limit_memory(&mut self, id: DomId, bytes: u64) -> Result<()> {
+        self.ctrl.limit_memory(id, bytes)
+    }
+
+    fn populate(&mut self, id: DomId) -> Result<bool> {
+        memory::populate(&self.ctrl, id)
+    }
+
+    fn take_pci_slot(&mut self, id: DomId, preferred: u16) -> Result<u16> {
+        match qemu::take_slot(self.monitor(id), preferred) {
+            // Not every emulator has a monitor.
+            Err(error) if error.kind != Kind::NoRoom => {
+                text::note(format_args!(
+                    "cannot tell whether PCI slot {preferred:#x} is free: {}",
+                    error.what
+                ));
+                Ok(preferred)
+            }
+            result => result,
+        }
+    }
+
+    fn suspension(&mut self, id: DomId) -> Result<Suspension> {
+        qemu::suspension(self.monitor(id), id)
     }
 
     fn bar_address(&mut self, device: Bdf, bar: usize) -> Result<u64> {

@@ -123,6 +123,10 @@ impl Backend {
     fn offer(&mut self, a3: &mut A3, store: &mut Store) -> Result<(), String> {
         self.allowance.spend(OFFER_COST);
         self.release(a3);
+        if a3.mediator.is_leaving(self.id) {
+            // The next tick watches again, and so brings another try.
+            return self.watch(store, false).map_err(failed("cannot pause the watch"));
+        }
         let offer = a3.mediator.attach(&mut a3.xen, self.id, self.orders);
         let offer = offer.map_err(|refusal| refusal.to_string())?;
         self.phase = Phase::Offered;

@@ -28,6 +28,9 @@ use gxen_stubdom::{Boot, Error, event, heap, time};
 use control::{Control, Ending, Next};
 use platform::Xen;
 
+/// For all that is no guest's: the DMA pages, and a few KiB for each link.
+const OWN_HEAP_BYTES: usize = 3 << 20;
+
 gxen_stubdom::entry!(run);
 
 /// The mediator with its surroundings.
@@ -38,7 +41,7 @@ struct A3 {
 }
 
 fn run(mut boot: Boot) -> Result<(), String> {
-    heap::init().map_err(failed("no heap"))?;
+    heap::init_within(OWN_HEAP_BYTES).map_err(failed("no heap"))?;
     serve(&mut boot).inspect_err(|error| {
         let _ = boot.store.write(keys::STATE, format_args!("failed: {error}"));
     })

@@ -15,8 +15,12 @@ use gxen_protocol::Raw;
 use gxen_protocol::layout::REGISTER_BYTES;
 use gxen_stubdom::event::Port;
 use gxen_stubdom::grant::{self, DeviceMap};
+use gxen_stubdom::heap::{self, Annex};
 use gxen_stubdom::pci::Device;
 use gxen_stubdom::{DmaMemory, Error, IoMemory, Mapping, PAGE_BYTES, time};
+
+/// How many pages are mapped for the GPU between two checks that Xen has memory for that.
+const MAPS_PER_CHECK: usize = 1024;
 
 /// A ring's pages, which its two ends keep mapped.
 #[derive(Clone)]
@@ -45,6 +49,8 @@ pub struct Xen {
     channels: BTreeMap<LinkId, Channel>,
     /// The links that the mediator has dropped, and why, until their backends are closed.
     dropped: BTreeMap<LinkId, String>,
+    heaps: BTreeMap<LinkId, Annex>,
+    unchecked_maps: usize,
 }
 
 impl Xen {
@@ -58,6 +64,8 @@ impl Xen {
             dma: DmaMemory::new(DMA_PAGES)?,
             channels: BTreeMap::new(),
             dropped: BTreeMap::new(),
+            heaps: BTreeMap::new(),
+            unchecked_maps: 0,
         })
     }
 
@@ -178,6 +186,13 @@ impl Platform for Xen {
     }
 
     fn map_grants(&mut self, domain: u16, batch: &mut [GrantMap]) {
+        self.unchecked_maps += batch.len();
+        if self.unchecked_maps >= MAPS_PER_CHECK {
+            if !heap::xen_has_room() {
+                return;
+            }
+            self.unchecked_maps = 0;
+        }
         let done = |item: &mut GrantMap, result: Result<DeviceMap, Error>| {
             item.mapped = result.ok().map(|DeviceMap { handle, bus }| Mapped { handle, bus });
         };
@@ -193,6 +208,18 @@ impl Platform for Xen {
 
     fn read_grant(&mut self, domain: u16, reference: u32, offset: u16, into: &mut [u8]) -> bool {
         grant::copy_from(domain, reference, offset, into).is_ok()
+    }
+
+    fn open_heap(&mut self, link: LinkId, bytes: u64) -> bool {
+        Annex::new(bytes as usize).map(|annex| self.heaps.insert(link, annex)).is_ok()
+    }
+
+    fn use_heap(&mut self, link: Option<LinkId>) {
+        heap::allocate_from(link.and_then(|link| self.heaps.get(&link)));
+    }
+
+    fn close_heap(&mut self, link: LinkId) {
+        self.heaps.remove(&link);
     }
 
     fn log(&mut self, line: fmt::Arguments<'_>) {

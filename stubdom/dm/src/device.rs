@@ -10,9 +10,6 @@ use gxen_vgpu::Vgpu;
 use crate::channel::Channel;
 use crate::host::Xen;
 
-/// The GPU's slot on the guest's bus 0, clear of those that QEMU fills from the bottom.
-const PCI_SLOT: u8 = 0x10;
-
 /// Everything that the guest can reach.
 pub struct Device {
     server: Server,
@@ -25,7 +22,7 @@ impl Device {
     /// Takes hold of the guest, which sees nothing yet.
     pub fn new(orders: DeviceOrders) -> Result<Self, Error> {
         let server = Server::start(Guest(orders.guest))?;
-        Ok(Self { host: Xen::new(orders, server.ranges(), PCI_SLOT)?, server, gpu: None })
+        Ok(Self { host: Xen::new(orders, server.ranges())?, server, gpu: None })
     }
 
     /// Answers the guest's accesses and A3's events.
@@ -51,7 +48,7 @@ impl Device {
         match &mut self.gpu {
             Some(gpu) => gpu.connected(&mut self.host, offer),
             None => {
-                self.server.ranges().claim_function(PCI_SLOT, 0)?;
+                self.server.ranges().claim_function(self.host.slot, 0)?;
                 self.gpu = Some(Vgpu::new(offer));
             }
         }
@@ -86,7 +83,8 @@ impl Device {
         let Some(gpu) = &self.gpu else {
             return store.write(keys::STATUS, DeviceStatus::default());
         };
-        store.write(keys::STATUS, gpu.status())?;
+        let taken_grants = self.host.taken_grants;
+        store.write(keys::STATUS, DeviceStatus { taken_grants, ..gpu.status() })?;
         store.write(keys::TRACE, gpu.trace())
     }
 }

@@ -2,16 +2,17 @@
 
 use core::ops::Range;
 
-use gxen_grant::table::{Access, ENTRIES_PER_FRAME, Table};
+use gxen_grant::table::{self, ENTRIES_PER_FRAME, Table};
 use gxen_protocol::{Aperture, DeviceOrders, Raw};
 use gxen_stubdom::guest::{ExtraPage, Guest};
 use gxen_stubdom::ioreq::Ranges;
-use gxen_stubdom::{Error, Gfn, Mapping, Mfn, PAGE_BYTES, time};
+use gxen_stubdom::{DomainId, Error, Gfn, Mapping, Mfn, PAGE_BYTES, time};
 use gxen_vgpu::{Host, Lost, RegisterPage};
 
 use crate::channel::Channel;
 
 const PAGE: u64 = PAGE_BYTES as u64;
+const PCI_SLOTS: u16 = 32;
 /// The guest can make Xen refuse a request at will, so only this many refusals are logged.
 const MAX_WARNINGS: u32 = 32;
 
@@ -21,9 +22,12 @@ pub struct Xen {
     guest: Guest,
     ranges: Ranges,
     /// The function's slot on bus 0.
-    slot: u8,
+    pub slot: u8,
     /// The frames of the guest's grant table that hold the entries which dom0 set aside.
     grant_frames: Mapping,
+    /// The A3 that its entries there are for. Any other entry is the guest's kernel's.
+    grantee: Option<DomainId>,
+    pub taken_grants: u64,
     /// The pages of registers that are memory, and whether such a page can trap its writes.
     register_pages: heapless::Vec<ExtraPage, { RegisterPage::COUNT }>,
     can_trap_writes: bool,
@@ -33,8 +37,8 @@ pub struct Xen {
 
 impl Xen {
     /// Maps the device model's part of the guest's grant table.
-    pub fn new(orders: DeviceOrders, ranges: Ranges, slot: u8) -> Result<Self, Error> {
-        let guest = Guest(orders.guest);
+    pub fn new(orders: DeviceOrders, ranges: Ranges) -> Result<Self, Error> {
+        let (guest, slot) = (Guest(orders.guest), (orders.pci_slot % PCI_SLOTS) as u8);
         let (base, per_frame) = (u64::from(orders.grant_base), u64::from(ENTRIES_PER_FRAME));
         let frames = base / per_frame..(base + u64::from(orders.grant_count)).div_ceil(per_frame);
         let grant_frames = guest.map_grant_table(frames)?;
@@ -47,6 +51,8 @@ impl Xen {
             ranges,
             slot,
             grant_frames,
+            grantee: None,
+            taken_grants: 0,
             register_pages: heapless::Vec::new(),
             can_trap_writes: claimed.inspect_err(|why| log::warn!("more will trap: {why}")).is_ok(),
             channel: None,
@@ -57,7 +63,8 @@ impl Xen {
     /// Starts to use a link.
     pub fn connect(&mut self, channel: Channel) {
         // The last A3 may have had some of these mapped when its link ended.
-        self.grants().revoke_all();
+        self.revoke_all();
+        self.grantee = Some(channel.backend);
         channel.listen();
         self.channel = Some(channel);
     }
@@ -65,8 +72,24 @@ impl Xen {
     /// Ends the link, and with it the grants.
     pub fn disconnect(&mut self) {
         if self.channel.take().is_some() {
-            self.grants().revoke_all();
+            self.revoke_all();
         }
+    }
+
+    fn revoke_all(&self) {
+        self.grantee.map(|grantee| self.grants().vacate_all(grantee));
+    }
+
+    /// Changes the entry of a slot, unless the guest's kernel has grown into it.
+    fn change_grant(
+        &mut self,
+        slot: u32,
+        change: impl FnOnce(Table<'_>, u32, DomainId) -> Result<(), table::Error>,
+    ) {
+        let Some(Channel { backend, .. }) = self.channel else { return };
+        let result = change(self.grants(), self.orders.grant_base.saturating_add(slot), backend);
+        self.taken_grants += u64::from(matches!(result, Err(table::Error::Taken(_))));
+        self.check(result);
     }
 
     /// Whether A3 has signalled since the last call.
@@ -89,10 +112,6 @@ impl Xen {
         let DeviceOrders { grant_base, grant_count, .. } = self.orders;
         let first = grant_base - grant_base % ENTRIES_PER_FRAME;
         Table::new(&self.grant_frames, first).part(grant_base, grant_count)
-    }
-
-    fn reference(&self, slot: u32) -> u32 {
-        self.orders.grant_base.saturating_add(slot)
     }
 
     fn add_register_page(&mut self, gfn: Gfn, contents: RegisterPage) -> Result<(), Error> {
@@ -150,18 +169,11 @@ impl Host for Xen {
     }
 
     fn grant(&mut self, slot: u32, frame: u32) {
-        if let Some(Channel { backend, .. }) = self.channel {
-            self.check(self.grants().grant(
-                self.reference(slot),
-                backend,
-                frame,
-                Access::ReadWrite,
-            ));
-        }
+        self.change_grant(slot, |table, entry, a3| table.claim(entry, a3, frame));
     }
 
     fn revoke(&mut self, slot: u32) {
-        self.check(self.grants().revoke(self.reference(slot)));
+        self.change_grant(slot, |table, entry, a3| table.vacate(entry, a3));
     }
 
     fn interrupt(&mut self, address: u64, data: u16) {

@@ -5,6 +5,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use gxen_stubdom::event::{self, Port};
 use gxen_stubdom::grant::{self, FIRST_REFERENCE};
+use gxen_stubdom::heap::Annex;
 use gxen_stubdom::store::Store;
 use gxen_stubdom::time::{self, MILLISECOND, SECOND};
 use gxen_stubdom::{Boot, DomainId, Error, Mapping, PAGE_BYTES, SharedPages, heap};
@@ -14,6 +15,7 @@ pub fn check(boot: &mut Boot) -> Result<(), Error> {
     let own = boot.store.parse("domid")?;
     log::info!("ramdisk: {}", str::from_utf8(boot.ramdisk).unwrap_or_default().trim());
     whole_heap()?;
+    annexes()?;
     watches(&mut boot.store)?;
     timer();
     many_ports(own)?;
@@ -21,11 +23,27 @@ pub fn check(boot: &mut Boot) -> Result<(), Error> {
 }
 
 fn whole_heap() -> Result<(), Error> {
-    heap::init()?;
+    heap::init_within(1 << 20)?;
     log::info!("heap: {} KiB", heap::free_bytes() / 1024);
     let count = (heap::free_bytes() - PAGE_BYTES) / 8;
     let words: Vec<usize> = core::hint::black_box((0..count).collect());
     assert!(words.into_iter().eq(0..count));
+    assert_eq!(heap::used_bytes(), 0);
+    Ok(())
+}
+
+/// Of its 8 MiB, the domain has given back more than 5.
+fn annexes() -> Result<(), Error> {
+    const BYTES: usize = 4 << 20;
+    for _ in 0..3 {
+        let annex = Annex::new(BYTES)?;
+        assert!(Annex::new(BYTES).is_err(), "the domain has grown past its maximum");
+        heap::allocate_from(Some(&annex));
+        let words: Vec<usize> = core::hint::black_box((0..BYTES / 8).collect());
+        heap::allocate_from(None);
+        assert_eq!(heap::used_bytes(), BYTES);
+        assert!(words.into_iter().eq(0..BYTES / 8));
+    }
     assert_eq!(heap::used_bytes(), 0);
     Ok(())
 }

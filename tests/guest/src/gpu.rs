@@ -2,6 +2,7 @@
 //!
 //! Invariant: while a [`Gpu`] lives, its context is current on the thread that owns it.
 
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use glow::HasContext;
@@ -115,6 +116,49 @@ impl Gpu {
         // SAFETY: the context is current, and no pointer is passed.
         unsafe { self.gl.buffer_data_size(target, bytes, glow::STATIC_COPY) };
         self.check("allocate a buffer").map(|()| buffer)
+    }
+
+    /// Makes a buffer of undefined bytes, of the usage for which Mesa takes RAM rather than VRAM.
+    pub fn allocate_in_ram(&self, bytes: u32) -> Result<Buffer> {
+        // SAFETY: the context is current, the buffer is its own, and no pointer is passed.
+        let buffer = unsafe {
+            let buffer = self.gl.create_buffer()?;
+            self.gl.bind_buffer(glow::ARRAY_BUFFER, Some(buffer));
+            self.gl.buffer_data_size(glow::ARRAY_BUFFER, bytes.try_into()?, glow::STREAM_READ);
+            buffer
+        };
+        self.check("allocate a buffer").map(|()| Buffer(buffer))
+    }
+
+    /// Makes these bytes of a buffer the shader's first storage buffer.
+    pub fn bind_part(&self, buffer: Buffer, bytes: Range<u32>) {
+        let (offset, size) = (bytes.start as i32, bytes.len() as i32);
+        // SAFETY: the context is current, and GL checks the range.
+        unsafe {
+            self.gl.bind_buffer_range(glow::SHADER_STORAGE_BUFFER, 0, Some(buffer.0), offset, size)
+        };
+    }
+
+    /// Looks at the start of a buffer where it lies.
+    pub fn inspect<T>(
+        &self,
+        buffer: Buffer,
+        bytes: u32,
+        look: impl FnOnce(&[u32]) -> T,
+    ) -> Result<T> {
+        let target = glow::COPY_READ_BUFFER;
+        // SAFETY: the context is current. GL maps that many aligned bytes until they are unmapped,
+        // or returns null, and `look` cannot keep them.
+        unsafe {
+            self.gl.bind_buffer(target, Some(buffer.0));
+            let start = self.gl.map_buffer_range(target, 0, bytes.try_into()?, glow::MAP_READ_BIT);
+            if start.is_null() {
+                return Err("cannot map a buffer".into());
+            }
+            let result = look(std::slice::from_raw_parts(start.cast(), bytes as usize / 4));
+            self.gl.unmap_buffer(target);
+            Ok(result)
+        }
     }
 
     /// Copies the start of a buffer to `words`.

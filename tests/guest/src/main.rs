@@ -3,6 +3,7 @@
 //! It often runs on an emulated CPU, so its own work grows no faster than its output.
 
 mod gpu;
+mod large;
 mod leftovers;
 mod matrix;
 mod options;
@@ -26,6 +27,7 @@ fn main() -> ExitCode {
         Ok(Command::Selftest) => selftest::run(),
         Ok(Command::Privileged) => privileged::run(),
         Ok(Command::Leftovers(role, duration)) => leftovers::run(role, duration),
+        Ok(Command::Large(mib)) => large::run(mib),
         Ok(Command::Help) => {
             println!("{USAGE}");
             Ok(())

@@ -11,6 +11,7 @@ use crate::leftovers::Role;
 
 pub const USAGE: &str = "\
 Usage: gxen-matrix madd|mmul N [OPTION]...   Add or multiply two N × N matrices
+       gxen-matrix large M                   Write to each page of a buffer of M MiB in RAM
        gxen-matrix selftest                  Check many kinds of shader against the CPU
        gxen-matrix spin                      Run an endless shader until the driver kills it
        gxen-matrix privileged                Check that A3's pages are out of this guest's reach
@@ -32,6 +33,7 @@ const MAX_SIDE: u32 = 5792;
 #[derive(Debug, PartialEq)]
 pub enum Command {
     Matrix(Job),
+    Large(u32),
     Selftest,
     Spin,
     Privileged,
@@ -85,6 +87,9 @@ impl Command {
             Short('h') | Long("help") => Self::Help,
             Value(name) if name == "madd" => return parse_job(Program::Add, parser),
             Value(name) if name == "mmul" => return parse_job(Program::Multiply, parser),
+            Value(name) if name == "large" => {
+                Self::Large(number("M", parser.value().or(Err("give the size M"))?, 1..=2047)?)
+            }
             Value(name) if name == "selftest" => Self::Selftest,
             Value(name) if name == "spin" => Self::Spin,
             Value(name) if name == "privileged" => Self::Privileged,

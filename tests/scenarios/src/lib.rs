@@ -9,6 +9,7 @@ mod advisories;
 mod channels;
 mod drivers;
 mod flushes;
+mod growth;
 mod hangs;
 mod memory;
 mod operators;

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | 0 | Nothing. While the GPU is reset its BARs show this part, and guests keep their slices |
 //! | 128 MiB | The structures below |
-//! | 132 MiB | The profile's buffers, then an arena for each guest, then the guests' VRAM |
+//! | 132 MiB | The profile's buffers, then blocks for the guests' arenas and VRAM |
 
 use core::ops::Add;
 

@@ -124,7 +124,7 @@ impl Channel {
                 .iter()
                 .for_each(|(at, value)| dev.store_all(memory.instance + *at as u64, [*value]));
         } else {
-            memory.renew(dev);
+            guest.arena.renew(dev, &memory);
             dev.store(memory.instance, &instance::build(&fields));
             if let Some(mark) = guest.backing.slice.to_host(GuestVram(block.0 + USED_MARK as u64)) {
                 dev.store_all(mark, [1]);
@@ -176,9 +176,11 @@ impl Channel {
             let entries = page.get_mut(..count as usize).unwrap_or_default();
             let read = guest.read(dev, self.space, address, entries.as_flattened_mut());
             read.ok_or(BadChannel::Unmapped { address })?;
-            let entries = entries.iter().map(|it| u64::from_le_bytes(*it) & !ENTRY_PRIVILEGED);
-            self.end = entries.clone().rev().find_map(pushbuffer_end).or(self.end);
-            dev.store_all(self.memory.ring + u64::from(self.put) * 8, entries);
+            for bytes in entries.iter_mut() {
+                let entry = u64::from_le_bytes(*bytes) & !ENTRY_PRIVILEGED;
+                (*bytes, self.end) = (entry.to_le_bytes(), pushbuffer_end(entry).or(self.end));
+            }
+            guest.arena.store_entries(dev, &self.memory, self.put, entries);
             self.put = (self.put + count) % self.entries;
             (self.unfinished, self.unrung) = (true, true);
         }

@@ -5,6 +5,7 @@
 
 mod channel;
 mod ending;
+mod held;
 mod outbox;
 mod parked;
 mod rate;
@@ -18,6 +19,7 @@ use core::fmt;
 use gxen_protocol::{GuestOrders, GuestState, Reason, Request};
 
 use self::channel::Channel;
+use self::held::Held;
 pub use self::outbox::Outbox;
 use self::parked::Parked;
 use self::rate::RateLimit;
@@ -42,6 +44,7 @@ pub struct Guest {
     killed: u128,
     /// A request that waits for a shadow, and whether its sender waits too.
     pending: Option<(Request, bool)>,
+    held: Held,
     /// The reply to the last request, kept back until the shadows that it touched are right.
     answer: Option<u64>,
     doorbells: u32,
@@ -79,6 +82,7 @@ impl Guest {
             playlist: 0,
             killed: 0,
             pending: None,
+            held: Held::default(),
             answer: None,
             doorbells: 0,
             catch_up_at: None,
@@ -114,9 +118,14 @@ impl Guest {
         }
     }
 
+    /// What outlasts it. The rest is dropped.
+    pub fn into_remains(self) -> (Memory, Account) {
+        (self.memory, self.account)
+    }
+
     pub fn state(&self, now: u64) -> GuestState {
         GuestState {
-            busy: self.has_work(),
+            busy: self.has_work() || !self.held.is_empty(),
             vram_bytes: self.memory.backing.slice.bytes(),
             weight: self.orders.weight,
             cap: self.orders.cap,

@@ -138,9 +138,8 @@ impl Guest {
             return Ok(0);
         };
         let count = into.len().min((size - offset % size) as usize).min(INBOX_BYTES);
-        dev.fetch(memory.instance + offset % size, 0..count);
-        dev.finish();
-        into.iter_mut().zip(dev.inbox()).take(count).for_each(|(to, from)| *to = *from);
+        let bytes = self.memory.arena.read(dev, memory, offset % size, count);
+        into.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
         Ok(count)
     }
 
@@ -165,7 +164,7 @@ impl Guest {
             let next = parked.incoming.take().or_else(|| Some((arena.take_channel()?, 0)));
             let (memory, done) = next.ok_or(TransferError::TooLong)?;
             let (piece, rest) = bytes.split_at(bytes.len().min((size - done) as usize));
-            dev.store(memory.instance + done, piece);
+            arena.store(dev, &memory, done, piece);
             bytes = rest;
             match done + piece.len() as u64 {
                 done if done < size => parked.incoming = Some((memory, done)),

@@ -52,9 +52,7 @@ impl Guest {
                 let forced = self.unbind(dev, channel, true);
                 self.note_abandoned(dev, forced);
             }
-            Request::Run { channel, runnable } => {
-                self.channels.entry(channel).and_modify(|channel| channel.runnable = runnable);
-            }
+            Request::Run { channel, runnable } => self.start_or_stop(channel, runnable),
             Request::Playlist { address, count } => self.read_playlist(dev, address, count),
             Request::Doorbell { channel, put } => self.doorbell(dev, channel, put),
             Request::Progress { channel, pointer } => return self.progress(dev, channel, pointer),
@@ -100,6 +98,13 @@ impl Guest {
         self.note_finished();
     }
 
+    fn start_or_stop(&mut self, number: u8, runnable: bool) {
+        let Some(channel) = self.channels.get_mut(&number) else { return };
+        let early = runnable && !channel.runnable && channel.unfinished && self.memory.filling();
+        self.held.hold_start(number, early);
+        channel.runnable = runnable && !early;
+    }
+
     fn read_playlist(&mut self, dev: &mut Device<'_, impl Platform>, address: u32, count: u32) {
         let start = GuestVram(u64::from(address) * PAGE);
         let valid = address <= reg::INSTANCE_PAGE && count as usize <= CHANNELS;
@@ -119,6 +124,12 @@ impl Guest {
     }
 
     fn doorbell(&mut self, dev: &mut Device<'_, impl Platform>, number: u8, put: u32) {
+        if self.memory.filling() {
+            // Until it is counted, the device model takes the guest for busy.
+            let superseded = self.held.hold(number, put);
+            self.doorbells = self.doorbells.wrapping_add(superseded.into());
+            return;
+        }
         self.doorbells = self.doorbells.wrapping_add(1);
         match self.channels.get_mut(&number).map(|it| it.feed(dev, &self.memory, put)) {
             Some(Ok(())) => {}

@@ -71,8 +71,8 @@ impl Guest {
     ///
     /// 1. Shadows, since the request in hand and its reply depend on them.
     /// 2. That request, its reply, and the other events. So what waits in the outbox is bounded.
-    /// 3. The next request.
-    /// 4. With none left, what was put off: idle address spaces, and then their unused pages.
+    /// 3. The next request: one that was held back, or else one from the ring.
+    /// 4. With none left, what was put off: pages to map, idle address spaces, and unused pages.
     fn work(
         &mut self,
         dev: &mut Device<'_, impl Platform>,
@@ -82,18 +82,9 @@ impl Guest {
         while *spent < quota::TURN {
             let next = self.pending.map(|(request, _)| request);
             if self.memory.syncing() {
-                match self.memory.step(dev, &mut self.outbox) {
-                    Step::More => *spent += quota::STEP_COST,
-                    Step::Blocked => return Ok(blocked),
-                    Step::Refused(reason) => {
-                        *spent += quota::STEP_COST;
-                        self.report(
-                            dev.platform,
-                            reason,
-                            format_args!("some pages are not mapped"),
-                        );
-                    }
-                }
+                let step = self.memory.step(dev, &mut self.outbox);
+                let Some(cost) = self.account_for(dev, step) else { return Ok(blocked) };
+                *spent += cost;
             } else if let Some(target) = self.urgent(next) {
                 // A flush that the guest waits for revokes its pages. A doorbell is not kept waiting.
                 self.memory.begin(target, next.is_none());
@@ -105,10 +96,20 @@ impl Guest {
                 self.outbox.reply = Some(value);
             } else if !self.outbox.drain(dev.platform) {
                 return Ok(blocked);
-            } else if let Some(raw) = dev.platform.receive(self.link).or(Err(Violation::Ring))? {
-                self.pending = Some(Request::decode(raw).map_err(Violation::Message)?);
+            } else if !self.memory.filling()
+                && let Some(request) = self.held.release()
+            {
+                self.pending = Some(request);
+            } else if !self.held.bars_the_ring()
+                && let Some(raw) = dev.platform.receive(self.link).or(Err(Violation::Ring))?
+            {
+                self.pending = self.held.admit(Request::decode(raw).map_err(Violation::Message)?);
                 self.requests += 1;
                 self.outbox.wake |= self.requests.is_multiple_of(WAKE_EVERY);
+            } else if self.memory.filling() {
+                let step = self.memory.fill(dev, &mut self.outbox);
+                let Some(cost) = self.account_for(dev, step) else { return Ok(blocked) };
+                *spent += cost;
             } else if self.catch_up_at.is_some_and(|time| time <= dev.now()) {
                 let stale = self.memory.stale_spaces().next();
                 match stale {
@@ -117,7 +118,9 @@ impl Guest {
                 }
             } else if self.release_is_due(dev.now()) {
                 let pins = &mut self.memory.backing.pins;
-                pins.unmap(dev.platform);
+                if pins.revoke(|event| self.outbox.send(dev.platform, event)) {
+                    pins.unmap(dev.platform);
+                }
                 if !pins.revoke(|event| self.outbox.send(dev.platform, event)) {
                     return Ok(blocked);
                 }
@@ -129,6 +132,18 @@ impl Guest {
             }
         }
         Ok(Served::More)
+    }
+
+    /// What a step of shadowing has cost, unless it must wait for the device model.
+    fn account_for(&mut self, dev: &mut Device<'_, impl Platform>, step: Step) -> Option<u32> {
+        match step {
+            Step::More(pages) => Some(quota::STEP_COST + pages),
+            Step::Blocked => None,
+            Step::Refused(reason) => {
+                self.report(dev.platform, reason, format_args!("some pages are not mapped"));
+                Some(quota::STEP_COST)
+            }
+        }
     }
 
     fn release_is_due(&mut self, now: u64) -> bool {

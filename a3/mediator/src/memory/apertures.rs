@@ -133,6 +133,11 @@ impl Apertures {
         self.views.iter().any(|view| view.stale)
     }
 
+    /// Whether one of them shows a page of RAM that is not mapped.
+    pub fn lack_pages(&self, backing: &Backing) -> bool {
+        self.views.iter().any(|view| view.copy.lacks_pages(backing))
+    }
+
     pub fn scan(&mut self, dev: &mut Device<'_, impl Platform>, backing: &mut Backing, all: bool) {
         self.views.iter_mut().filter(|it| it.stale || all).for_each(|it| it.scan(dev, backing));
     }
@@ -147,7 +152,8 @@ impl Apertures {
         let Some(slot) = self.slot else { return };
         for view in &mut self.views {
             let (directory, table) = slice_tables(slot, view.aperture);
-            if view.copy.write(dev, table, |entry| translate(backing, scratch, entry)) {
+            if view.copy.write(dev, table, backing, |entry| translate(backing, scratch, entry)) > 0
+            {
                 dev.flush_tlb(directory);
             }
         }

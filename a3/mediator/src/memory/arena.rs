@@ -11,10 +11,12 @@
 
 use alloc::vec;
 use alloc::vec::Vec;
+use core::ops::Range;
 
 use gxen_gf100::mmu::{BIG_PAGE, DIRECTORY_ENTRIES, PAGE, PageSize, Pte, SPAN};
 use gxen_profile::Profile;
 
+use super::{GuestVram, Slice};
 use crate::gpu::Device;
 use crate::gpu::layout::{MIB, VramAddr};
 use crate::{Platform, quota};
@@ -58,10 +60,12 @@ impl ArenaPlan {
         let buffers = profile.buffers().map(|bytes| place(bytes.into()));
         let channel_bytes = CONTEXT + (profile.golden().len() as u64).next_multiple_of(PAGE);
         let channels = place(channel_bytes * quota::CHANNELS as u64);
-        let shadows = place(0);
+        // No table may lie across two blocks.
+        let shadows = place(0).next_multiple_of(PageSize::Small.table_bytes());
         (shadows <= SPAN).then_some(Self { buffers, channels, channel_bytes, shadows })
     }
 
+    /// The size of an arena, unless its guest is large.
     pub fn bytes(&self) -> u64 {
         (self.shadows + quota::SHADOW_BYTES).next_multiple_of(MIB)
     }
@@ -70,64 +74,73 @@ impl ArenaPlan {
 /// The memory of one channel.
 pub struct ChannelMemory {
     index: usize,
+    /// Where it starts in its arena.
+    offset: u64,
     pub instance: VramAddr,
     pub userd: VramAddr,
-    pub ring: VramAddr,
     /// The virtual addresses of the ring and of the context.
     pub ring_address: u64,
     pub context_address: u64,
 }
 
-impl ChannelMemory {
-    /// Clears it, and gives it a golden context that names A3's mmio list.
-    pub fn renew(&self, dev: &mut Device<'_, impl Platform>) {
-        let profile = dev.gpu.profile;
-        let patches = profile.mmio_list([0; 3]).count() as u64;
-        dev.clear(self.instance, CONTEXT);
-        dev.store(self.instance + CONTEXT, profile.golden());
-        dev.store_all(self.instance + CONTEXT, [patches | (RESERVED + MMIO_LIST) >> 8 << 32]);
-    }
+/// The memory of a shadow directory or table, which is contiguous.
+pub struct TableMemory {
+    units: Range<u16>,
+    pub address: VramAddr,
 }
 
 pub struct Arena {
-    pub base: VramAddr,
+    pub blocks: Slice,
     plan: ArenaPlan,
     channel_used: [bool; quota::CHANNELS],
     unit_used: Vec<bool>,
 }
 
 impl Arena {
-    pub fn new(base: VramAddr, plan: ArenaPlan) -> Self {
-        let unit_used = vec![false; (quota::SHADOW_BYTES / UNIT) as usize];
-        Self { base, plan, channel_used: [false; quota::CHANNELS], unit_used }
+    /// An arena in at least [`ArenaPlan::bytes`]. Any more are for shadow tables.
+    pub fn new(blocks: Slice, plan: ArenaPlan) -> Self {
+        let table_bytes = quota::SHADOW_BYTES + blocks.bytes().saturating_sub(plan.bytes());
+        let unit_used = vec![false; (table_bytes / UNIT) as usize];
+        Self { blocks, plan, channel_used: [false; quota::CHANNELS], unit_used }
+    }
+
+    /// The real address of an offset of the plan. The blocks cover those, and VRAM starts unused.
+    fn at(&self, offset: u64) -> VramAddr {
+        self.blocks.to_host(GuestVram(offset)).unwrap_or(VramAddr(0))
+    }
+
+    fn clear(&self, dev: &mut Device<'_, impl Platform>, offset: u64, bytes: u64) {
+        for (start, run) in self.blocks.runs(GuestVram(offset), bytes as usize) {
+            dev.clear(start, run.len() as u64);
+        }
     }
 
     /// The table for the reserved directory entry.
     pub fn reserved_table(&self) -> VramAddr {
-        self.base
+        self.at(0)
     }
 
     /// The page behind every hole in the guest's apertures.
     pub fn scratch(&self) -> VramAddr {
-        self.base + SCRATCH
+        self.at(SCRATCH)
     }
 
     /// Clears the arena, and writes the reserved table and the mmio list.
     pub fn install(&self, dev: &mut Device<'_, impl Platform>) {
         let (plan, profile) = (self.plan, dev.gpu.profile);
-        dev.clear(self.base, plan.shadows);
+        self.clear(dev, 0, plan.shadows);
         let list = profile.mmio_list(plan.buffers.map(|offset| RESERVED + offset));
         let pairs = list.map(|(register, value)| u64::from(register) | u64::from(value) << 32);
-        dev.store_all(self.base + MMIO_LIST, pairs);
+        dev.store_all(self.at(MMIO_LIST), pairs);
 
         let mut map = |offset: u64, bytes: u64, privileged: bool, read_only: bool| {
             let entries = (offset..offset + bytes).step_by(PAGE as usize).map(|page| {
-                let mut entry = Pte::vram(self.base.0 + page);
+                let mut entry = Pte::vram(self.at(page).0);
                 entry.set_privileged(privileged);
                 entry.set_read_only(read_only);
                 entry.0
             });
-            dev.store_all(self.base + offset / PAGE * 8, entries);
+            dev.store_all(self.reserved_table() + offset / PAGE * 8, entries);
         };
         map(MMIO_LIST, PAGE, true, true);
         // Shaders themselves use the attribute buffer, so it cannot be privileged.
@@ -152,12 +165,11 @@ impl Arena {
         let (index, used) = self.channel_used.iter_mut().enumerate().find(|(_, used)| !**used)?;
         *used = true;
         let offset = self.plan.channels + index as u64 * self.plan.channel_bytes;
-        let start = self.base + offset;
         Some(ChannelMemory {
             index,
-            instance: start,
-            userd: start + USERD,
-            ring: start + RING,
+            offset,
+            instance: self.at(offset),
+            userd: self.at(offset + USERD),
             ring_address: RESERVED + offset + RING,
             context_address: RESERVED + offset + CONTEXT,
         })
@@ -169,28 +181,70 @@ impl Arena {
         }
     }
 
+    /// Clears a channel's memory, and gives it a golden context that names A3's mmio list.
+    pub fn renew(&self, dev: &mut Device<'_, impl Platform>, channel: &ChannelMemory) {
+        let profile = dev.gpu.profile;
+        let patches = profile.mmio_list([0; 3]).count() as u64;
+        let header = patches | (RESERVED + MMIO_LIST) >> 8 << 32;
+        self.clear(dev, channel.offset, CONTEXT);
+        self.store(dev, channel, CONTEXT, profile.golden());
+        self.store(dev, channel, CONTEXT, &header.to_le_bytes());
+    }
+
+    /// Queues a write at this offset of a channel's memory.
+    pub fn store(
+        &self,
+        dev: &mut Device<'_, impl Platform>,
+        channel: &ChannelMemory,
+        offset: u64,
+        bytes: &[u8],
+    ) {
+        for (start, run) in self.blocks.runs(GuestVram(channel.offset + offset), bytes.len()) {
+            dev.store(start, bytes.get(run).unwrap_or_default());
+        }
+    }
+
+    /// Queues a write of entries to a channel's ring, from this index on.
+    pub fn store_entries(
+        &self,
+        dev: &mut Device<'_, impl Platform>,
+        channel: &ChannelMemory,
+        index: u32,
+        entries: &[[u8; 8]],
+    ) {
+        self.store(dev, channel, RING + u64::from(index) * 8, entries.as_flattened());
+    }
+
+    /// A copy of bytes at this offset of a channel's memory.
+    pub fn read<'a>(
+        &self,
+        dev: &'a mut Device<'_, impl Platform>,
+        channel: &ChannelMemory,
+        offset: u64,
+        bytes: usize,
+    ) -> &'a [u8] {
+        self.blocks.read(dev, GuestVram(channel.offset + offset), bytes).unwrap_or_default()
+    }
+
     /// Cleared memory for a shadow directory or table.
     pub fn take_table(
         &mut self,
         dev: &mut Device<'_, impl Platform>,
         bytes: u64,
-    ) -> Option<VramAddr> {
-        let mut runs = self.unit_used.chunks_exact_mut((bytes / UNIT) as usize).zip(0..);
+    ) -> Option<TableMemory> {
+        let units = (bytes / UNIT) as u16;
+        let mut runs = self.unit_used.chunks_exact_mut(units.into()).zip(0..);
         let (run, index) = runs.find(|(run, _)| !run.contains(&true))?;
         run.fill(true);
-        let start = self.base + self.plan.shadows + index * bytes;
-        dev.clear(start, bytes);
-        Some(start)
+        let address = self.at(self.plan.shadows + u64::from(index) * bytes);
+        dev.clear(address, bytes);
+        Some(TableMemory { units: index * units..(index + 1) * units, address })
     }
 
     /// Takes back a table that is in no directory and no TLB.
-    pub fn give_table(&mut self, start: VramAddr, bytes: u64) {
-        let first = ((start.0 - self.base.0 - self.plan.shadows) / UNIT) as usize;
-        self.unit_used
-            .iter_mut()
-            .skip(first)
-            .take((bytes / UNIT) as usize)
-            .for_each(|u| *u = false);
+    pub fn give_table(&mut self, TableMemory { units, .. }: TableMemory) {
+        let units = usize::from(units.start)..units.end.into();
+        self.unit_used.get_mut(units).unwrap_or_default().fill(false);
     }
 
     /// Bytes of shadow directories and tables.

@@ -9,6 +9,7 @@ mod arena;
 mod pins;
 mod slice;
 mod space;
+mod store;
 mod sync;
 mod table;
 
@@ -16,13 +17,15 @@ use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 
 use gxen_gf100::mmu::{PAGE, Pte};
-use gxen_protocol::{GuestOrders, Options, Reason};
+use gxen_protocol::layout::Quotas;
+use gxen_protocol::{GuestOrders, Reason};
 
 use self::apertures::Apertures;
 pub use self::arena::{Arena, ArenaPlan, ChannelMemory, NOWHERE};
 pub use self::pins::Pins;
-pub use self::slice::{FreeVram, GuestVram, Slice};
+pub use self::slice::{GuestVram, Slice};
 use self::space::Space;
+pub use self::store::Store;
 pub use self::sync::{Step, Target};
 use crate::Platform;
 use crate::gpu::Device;
@@ -64,18 +67,21 @@ pub struct Memory {
     job: Option<sync::Job>,
     /// What has met a quota and awaits its second pass.
     retries: Vec<Target>,
+    /// Whether some address space may lack entries that were left for later.
+    filling: bool,
 }
 
 impl Memory {
-    pub fn new(slice: Slice, arena: Arena, orders: &GuestOrders, options: &Options) -> Self {
-        let pins = Pins::new(orders, options.pinned_pages);
+    pub fn new(slice: Slice, arena: Arena, orders: &GuestOrders, quotas: Quotas) -> Self {
+        let pins = Pins::new(orders, quotas.pinned_pages);
         Self {
-            backing: Backing { slice, pins, spare_pages: options.table_pages, refused: None },
+            backing: Backing { slice, pins, spare_pages: quotas.table_pages, refused: None },
             arena,
             apertures: Apertures::new(orders.slot),
             spaces: BTreeMap::new(),
             job: None,
             retries: Vec::new(),
+            filling: false,
         }
     }
 
@@ -87,12 +93,17 @@ impl Memory {
         self.apertures.mark_stale(None);
     }
 
-    /// Takes every page out of reach of the GPU and of the guest's slices. No channel is left.
+    /// Takes every page out of reach of the guest's slices. No channel is left.
     pub fn uninstall(&mut self, dev: &mut Device<'_, impl Platform>) {
         if let Some(slot) = self.apertures.slot {
             dev.park_slot(slot);
         }
-        self.backing.pins.unmap_all(dev.platform);
+    }
+
+    /// Returns the guest's VRAM, and keeps only the pins, whose pages have yet to be unmapped.
+    pub fn dissolve(self, store: &mut Store) -> Pins {
+        store.give(self.backing.slice, self.arena);
+        self.backing.pins
     }
 
     /// Reads what the GPU would find at a virtual address. The bytes lie within one page.

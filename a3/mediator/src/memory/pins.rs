@@ -5,6 +5,9 @@
 //!
 //! Invariant: only grants of the domain that dom0 named are mapped, and only a map that
 //! succeeded is undone.
+//!
+//! The guest's kernel fills its grant table from the bottom, and does not know where dom0 meant
+//! it to stop. So pins take their entries from the top.
 
 use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
@@ -42,6 +45,8 @@ impl Pin {
 pub struct Pins {
     domain: u16,
     base: u32,
+    /// The grant of slot 0, counted from `base`. Those of the others lie below it.
+    top: u32,
     quota: usize,
     /// Indexed by slot.
     pins: Vec<Pin>,
@@ -61,16 +66,19 @@ pub struct Pins {
 
 impl Pins {
     pub fn new(orders: &GuestOrders, quota: u32) -> Self {
+        let quota = orders.grant_count.min(quota) as usize;
+        // The lists never move, so they stay in the memory that was set aside for this guest.
         Self {
             domain: orders.guest,
             base: orders.grant_base,
-            quota: orders.grant_count.min(quota) as usize,
-            pins: Vec::new(),
+            top: orders.grant_count.saturating_sub(1),
+            quota,
+            pins: Vec::with_capacity(quota),
             slots: BTreeMap::new(),
-            wanted: Vec::new(),
-            asked: Vec::new(),
-            unused: Vec::new(),
-            revoked: Vec::new(),
+            wanted: Vec::with_capacity(quota),
+            asked: Vec::with_capacity(BATCH),
+            unused: Vec::with_capacity(quota),
+            revoked: Vec::with_capacity(UNMAP_BATCH),
             free: 0,
             mapped: 0,
         }
@@ -79,6 +87,10 @@ impl Pins {
     /// How many pages the GPU can reach.
     pub fn mapped(&self) -> u32 {
         self.mapped
+    }
+
+    fn reference(&self, slot: u32) -> u32 {
+        self.base + (self.top - slot)
     }
 
     /// Adds a user of a frame. False if that would exceed the quota.
@@ -129,12 +141,12 @@ impl Pins {
         into: &mut [u8],
     ) -> Option<()> {
         let (slot, _) = self.find(frame)?;
-        platform.read_grant(self.domain, self.base + slot, offset, into).then_some(())
+        platform.read_grant(self.domain, self.reference(slot), offset, into).then_some(())
     }
 
-    /// Whether some page has yet to be granted or mapped.
-    pub fn incomplete(&self) -> bool {
-        !self.wanted.is_empty() || !self.asked.is_empty()
+    /// How many pages have yet to be granted or mapped.
+    pub fn backlog(&self) -> usize {
+        self.wanted.len() + self.asked.len()
     }
 
     /// How many pages may have yet to be unmapped. The last to lose their users go first.
@@ -156,7 +168,7 @@ impl Pins {
         while let Some(&slot) = self.wanted.last()
             && let Some(pin) = self.pins.get(slot as usize)
             && self.asked.len() < BATCH
-            && send(Event::Grant { slot, frame: pin.frame })
+            && send(Event::Grant { slot: self.top - slot, frame: pin.frame })
         {
             self.asked.extend(self.wanted.pop());
         }
@@ -164,7 +176,7 @@ impl Pins {
 
     /// Maps the grants that were asked for. False if Xen refused any.
     pub fn map(&mut self, platform: &mut impl Platform) -> bool {
-        let grant = |slot: &u32| GrantMap { reference: self.base + slot, mapped: None };
+        let grant = |slot: &u32| GrantMap { reference: self.reference(*slot), mapped: None };
         let mut batch: Vec<_> = self.asked.iter().map(grant).collect();
         platform.map_grants(self.domain, &mut batch);
         let mut all = true;
@@ -183,7 +195,8 @@ impl Pins {
         all
     }
 
-    /// Unmaps a batch of unused pages, which no TLB may hold.
+    /// Unmaps a batch of unused pages, which no TLB may hold. There must be no backlog, and
+    /// the last batch must have been revoked.
     pub fn unmap(&mut self, platform: &mut impl Platform) {
         let (first, mut batch) = (self.unused.len().saturating_sub(UNMAP_BATCH), Vec::new());
         for slot in self.unused.drain(first..) {
@@ -206,7 +219,7 @@ impl Pins {
     pub fn revoke(&mut self, mut send: impl FnMut(Event) -> bool) -> bool {
         while let Some(&slot) = self.revoked.last()
             && let Some(pin) = self.pins.get_mut(slot as usize)
-            && send(Event::Revoke { slot })
+            && send(Event::Revoke { slot: self.top - slot })
         {
             pin.frame = core::mem::replace(&mut self.free, slot);
             self.revoked.pop();
@@ -214,13 +227,14 @@ impl Pins {
         self.revoked.is_empty()
     }
 
-    pub fn unmap_all(&mut self, platform: &mut impl Platform) {
-        for pins in core::mem::take(&mut self.pins).chunks(BATCH) {
-            let batch: Vec<_> = pins.iter().filter_map(Pin::mapping).collect();
-            if !batch.is_empty() {
-                platform.unmap_grants(&batch);
-            }
+    /// Unmaps a batch of the pages of a guest that has gone. False once none is left.
+    pub fn abandon(&mut self, platform: &mut impl Platform) -> bool {
+        let mappings = core::iter::from_fn(|| self.pins.pop()).filter_map(|pin| pin.mapping());
+        let batch: Vec<_> = mappings.take(BATCH).collect();
+        if !batch.is_empty() {
+            platform.unmap_grants(&batch);
+            self.mapped -= batch.len() as u32;
         }
-        self.mapped = 0;
+        self.mapped > 0
     }
 }

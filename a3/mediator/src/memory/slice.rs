@@ -1,7 +1,8 @@
-//! A guest's share of VRAM. Everything that it can reach is paged by A3, so the share need not
-//! be contiguous, and all the VRAM that is free can always be given out.
+//! A share of VRAM: a guest's own, or its arena. Everything in either is paged by A3, so a share
+//! need not be contiguous, and all the VRAM that is free can always be given out.
 
 use alloc::vec::Vec;
+use core::ops::Range;
 
 use crate::Platform;
 use crate::gpu::layout::{MIB, VramAddr};
@@ -9,7 +10,7 @@ use crate::gpu::{Device, INBOX_BYTES};
 
 const BLOCK: u64 = MIB;
 
-/// An address in a guest's VRAM, as that guest gave it.
+/// An offset in a [`Slice`], such as an address in a guest's VRAM as that guest gave it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct GuestVram(pub u64);
 
@@ -35,7 +36,7 @@ impl FreeVram {
     }
 }
 
-/// One guest's blocks, in the order in which it sees them.
+/// The blocks of one share, in the order of its offsets.
 pub struct Slice(Vec<u16>);
 
 impl Slice {
@@ -47,6 +48,21 @@ impl Slice {
     pub fn to_host(&self, address: GuestVram) -> Option<VramAddr> {
         let block = self.0.get(usize::try_from(address.0 / BLOCK).ok()?)?;
         Some(VramAddr(u64::from(*block) * BLOCK + address.0 % BLOCK))
+    }
+
+    /// The real address of each contiguous part of some bytes, and which of them it holds.
+    pub fn runs(
+        &self,
+        start: GuestVram,
+        bytes: usize,
+    ) -> impl Iterator<Item = (VramAddr, Range<usize>)> {
+        let mut done = 0;
+        core::iter::from_fn(move || {
+            let at = start.0 + done as u64;
+            let run = done..bytes.min(done + (BLOCK - at % BLOCK) as usize);
+            done = run.end;
+            Some((self.to_host(GuestVram(at)).filter(|_| !run.is_empty())?, run))
+        })
     }
 
     pub fn clear(&self, dev: &mut Device<'_, impl Platform>) {
@@ -69,12 +85,8 @@ impl Slice {
         if start.0.checked_add(bytes as u64)? > self.bytes() || offset + bytes > INBOX_BYTES {
             return None;
         }
-        let mut done = 0;
-        while done < bytes {
-            let at = start.0 + done as u64;
-            let piece = (bytes - done).min((BLOCK - at % BLOCK) as usize);
-            dev.fetch(self.to_host(GuestVram(at))?, offset + done..offset + done + piece);
-            done += piece;
+        for (from, run) in self.runs(start, bytes) {
+            dev.fetch(from, offset + run.start..offset + run.end);
         }
         Some(())
     }
@@ -108,5 +120,7 @@ mod tests {
         assert_eq!(slice.to_host(GuestVram(2 * MIB)), Some(VramAddr(14 * MIB)));
         assert_eq!(slice.to_host(GuestVram(4 * MIB)), None);
         assert_eq!(slice.to_host(GuestVram(u64::MAX)), None);
+        let runs = [(VramAddr(12 * MIB - 8), 0..8), (VramAddr(14 * MIB), 8..20)];
+        assert!(slice.runs(GuestVram(2 * MIB - 8), 20).eq(runs));
     }
 }

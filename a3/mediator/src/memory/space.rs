@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use gxen_gf100::mmu::{DIRECTORY_ENTRIES, PAGE, PageSize, Pde, Pte, SPAN};
 use gxen_protocol::Reason;
 
-use super::arena::RESERVED_ENTRY;
+use super::arena::{RESERVED_ENTRY, TableMemory};
 use super::table::{EMPTY, Table};
 use super::{Arena, Backing, GuestVram, Memory};
 use crate::gpu::Device;
@@ -21,12 +21,12 @@ pub type Place = (u32, PageSize);
 pub struct Shadow {
     /// The guest's table, and its length.
     source: (GuestVram, usize),
-    copy: Table,
-    address: VramAddr,
+    pub copy: Table,
+    memory: TableMemory,
 }
 
 pub struct Space {
-    pub directory: VramAddr,
+    pub directory: TableMemory,
     /// The guest's last valid address.
     limit: u64,
     users: u32,
@@ -37,18 +37,21 @@ pub struct Space {
 
 impl Shadow {
     /// Copies the guest's table and compares it. A table outside its VRAM maps nothing.
-    pub fn scan(&mut self, dev: &mut Device<'_, impl Platform>, backing: &mut Backing) {
+    /// Returns how many of its pages differed.
+    pub fn scan(&mut self, dev: &mut Device<'_, impl Platform>, backing: &mut Backing) -> u32 {
         let bytes = backing.slice.read(dev, self.source.0, self.source.1);
-        self.copy.absorb(bytes.unwrap_or_default(), backing);
+        self.copy.absorb(bytes.unwrap_or_default(), backing)
     }
 
-    pub fn write(&mut self, dev: &mut Device<'_, impl Platform>, backing: &Backing) -> bool {
-        self.copy.write(dev, self.address, |entry| backing.translate(entry).unwrap_or_default())
+    /// Returns how many of its pages it wrote to.
+    pub fn write(&mut self, dev: &mut Device<'_, impl Platform>, backing: &Backing) -> u32 {
+        let translate = |entry| backing.translate(entry).unwrap_or_default();
+        self.copy.write(dev, self.memory.address, backing, translate)
     }
 
-    fn free(mut self, size: PageSize, backing: &mut Backing, arena: &mut Arena) {
+    fn free(mut self, backing: &mut Backing, arena: &mut Arena) {
         self.copy.absorb(&[], backing);
-        arena.give_table(self.address, size.table_bytes());
+        arena.give_table(self.memory);
     }
 }
 
@@ -66,8 +69,9 @@ impl Space {
 
     fn write_entry(&self, dev: &mut Device<'_, impl Platform>, index: u32) {
         let tables = self.tables.range((index, PageSize::Big)..=(index, PageSize::Small));
-        let entry = tables.fold(Pde(0), |pde, ((_, size), table)| pde.with(*size, table.address.0));
-        dev.store_all(self.directory + u64::from(index) * 8, [entry.0]);
+        let entry =
+            tables.fold(Pde(0), |pde, ((_, size), it)| pde.with(*size, it.memory.address.0));
+        dev.store_all(self.directory.address + u64::from(index) * 8, [entry.0]);
     }
 
     /// The tables that the guest's directory has now, cut to its limit.
@@ -109,16 +113,16 @@ impl Space {
         let gone: Vec<_> = self.tables.extract_if(.., |at, _| !found.contains_key(at)).collect();
         if !gone.is_empty() {
             gone.iter().for_each(|((index, _), _)| self.write_entry(dev, *index));
-            dev.flush_tlb(self.directory);
-            gone.into_iter().for_each(|((_, size), table)| table.free(size, backing, arena));
+            dev.flush_tlb(self.directory.address);
+            gone.into_iter().for_each(|(_, table)| table.free(backing, arena));
         }
         let mut added = false;
         for (place @ (index, size), source) in found {
             if let Some(table) = self.tables.get_mut(&place) {
                 table.source = source;
-            } else if let Some(address) = arena.take_table(dev, size.table_bytes()) {
+            } else if let Some(memory) = arena.take_table(dev, size.table_bytes()) {
                 let copy = Table::new(size, (SPAN / size.bytes()) as usize);
-                self.tables.insert(place, Shadow { source, copy, address });
+                self.tables.insert(place, Shadow { source, copy, memory });
                 self.write_entry(dev, index);
                 added = true;
             } else {
@@ -139,14 +143,15 @@ impl Memory {
     ) -> Option<VramAddr> {
         if let Some(space) = self.spaces.get_mut(&source) {
             (space.users, space.limit, space.stale) = (space.users + 1, limit, true);
-            return Some(space.directory);
+            return Some(space.directory.address);
         }
         let directory = self.arena.take_table(dev, DIRECTORY_BYTES)?;
+        let address = directory.address;
         let reserved = Pde(0).with(PageSize::Small, self.arena.reserved_table().0);
-        dev.store_all(directory + u64::from(RESERVED_ENTRY) * 8, [reserved.0]);
+        dev.store_all(address + u64::from(RESERVED_ENTRY) * 8, [reserved.0]);
         let tables = BTreeMap::new();
         self.spaces.insert(source, Space { directory, limit, users: 1, stale: true, tables });
-        Some(directory)
+        Some(address)
     }
 
     /// Removes a channel, which is off the GPU, from its space. The last takes the space with it.
@@ -157,11 +162,11 @@ impl Memory {
             return;
         }
         let Some(space) = self.spaces.remove(&source) else { return };
-        dev.flush_tlb(space.directory);
-        for ((_, size), table) in space.tables {
-            table.free(size, &mut self.backing, &mut self.arena);
+        dev.flush_tlb(space.directory.address);
+        for table in space.tables.into_values() {
+            table.free(&mut self.backing, &mut self.arena);
         }
-        self.arena.give_table(space.directory, DIRECTORY_BYTES);
+        self.arena.give_table(space.directory);
     }
 
     /// Notes a flush of one directory, or of all.

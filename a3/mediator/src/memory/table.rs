@@ -25,6 +25,8 @@ struct Piece {
     entries: Option<Box<Entries>>,
     /// The entries that the shadow does not have yet.
     unwritten: Range<u16>,
+    /// Whether some were written before their pages were mapped.
+    waiting: bool,
 }
 
 impl Piece {
@@ -66,9 +68,10 @@ impl Table {
         Some(self.pieces.get(index / PER_PAGE)?.entry(index % PER_PAGE)).filter(Pte::valid)
     }
 
-    /// Makes the copy match `bytes`, which count as zeros where they end.
-    pub fn absorb(&mut self, bytes: &[u8], backing: &mut Backing) {
-        let mut pages = bytes.as_chunks().0.chunks(PER_PAGE);
+    /// Makes the copy match `bytes`, which count as zeros where they end. Returns how many of
+    /// its pages differed.
+    pub fn absorb(&mut self, bytes: &[u8], backing: &mut Backing) -> u32 {
+        let (mut pages, mut differed) = (bytes.as_chunks().0.chunks(PER_PAGE), 0);
         for piece in &mut self.pieces {
             let (new, old) = (pages.next().unwrap_or_default(), piece.entries.as_deref());
             let (head, tail) = old.unwrap_or(&EMPTY).split_at(new.len());
@@ -76,28 +79,53 @@ impl Table {
                 && (old.is_none() || tail.iter().all(|entry| *entry == [0; 8]));
             if !same {
                 absorb_piece(piece, new, self.size, backing);
+                differed += 1;
             }
         }
+        differed
     }
 
-    /// Queues the writes that bring the shadow at `shadow` up to date. False if it was.
+    /// Queues the writes that bring the shadow at `shadow` up to date, as far as its pages are
+    /// mapped. Returns how many of its pages it wrote to.
     pub fn write(
         &mut self,
         dev: &mut Device<'_, impl Platform>,
         shadow: VramAddr,
+        backing: &Backing,
         translate: impl Fn(Pte) -> Pte,
-    ) -> bool {
-        let mut any = false;
+    ) -> u32 {
+        let (backlog, mut written) = (backing.pins.backlog() > 0, 0);
         for (start, piece) in (0..).step_by(PAGE as usize).zip(&mut self.pieces) {
-            let range = core::mem::take(&mut piece.unwritten);
+            let mut range = core::mem::take(&mut piece.unwritten);
+            if backlog {
+                piece.waiting |= range.clone().any(|at| unmapped(piece.entry(at.into()), backing));
+            } else if core::mem::take(&mut piece.waiting) {
+                range = 0..PER_PAGE as u16;
+            }
             if !range.is_empty() {
                 let at = shadow + start + u64::from(range.start) * 8;
                 dev.store_all(at, range.map(|index| translate(piece.entry(index.into())).0));
-                any = true;
+                written += 1;
             }
         }
-        any
+        written
     }
+
+    /// Whether the shadow lacks entries, because their pages had yet to be mapped.
+    pub fn waits(&self) -> bool {
+        self.pieces.iter().any(|piece| piece.waiting)
+    }
+
+    /// Whether an entry names a page that is not mapped.
+    pub fn lacks_pages(&self, backing: &Backing) -> bool {
+        let used = self.pieces.iter().filter(|piece| piece.entries.is_some());
+        used.flat_map(|piece| (0..PER_PAGE).map(|index| piece.entry(index)))
+            .any(|entry| unmapped(entry, backing))
+    }
+}
+
+fn unmapped(entry: Pte, backing: &Backing) -> bool {
+    names_ram(entry) && backing.pins.bus(entry.frame()).is_none()
 }
 
 fn absorb_piece(piece: &mut Piece, new: &[[u8; 8]], size: PageSize, backing: &mut Backing) {

@@ -6,6 +6,7 @@ use super::*;
 use crate::control::key_of;
 use crate::error::Kind;
 use crate::status::State;
+use crate::xen::{Life, Reason};
 
 #[test]
 fn a_guest_and_its_model_get_their_own_slices_and_no_more() {
@@ -24,7 +25,7 @@ fn a_guest_and_its_model_get_their_own_slices_and_no_more() {
         assert_eq!(world.machines[&id].iomem, [0x281_2000..0x281_3000, 0x283_0900..0x283_1200]);
     }
     assert_eq!(world.machines[&model].target, Some(guest));
-    assert_eq!(world.machines[&guest].setting("max_grant_frames"), "288");
+    assert_eq!(world.machines[&guest].setting("max_grant_frames"), "80");
     for id in [a3, model] {
         assert_eq!(world.access[&key_of(id, keys::ORDERS)], (0, id), "only dom0 writes orders");
     }
@@ -33,9 +34,25 @@ fn a_guest_and_its_model_get_their_own_slices_and_no_more() {
 #[test]
 fn a_guest_keeps_the_grant_frames_that_its_file_asks_for() {
     let mut bench = Bench::new();
-    let guest = bench.create("a", "max_grant_frames = 0x80").unwrap();
+    let guest = bench.create("a", "max_grant_frames = 0x80; memory = 512").unwrap();
     assert_eq!(bench.guest("a").orders.grant_base, 128 * 512);
     assert_eq!(bench.world().machines[&guest].setting("max_grant_frames"), "384");
+}
+
+#[test]
+fn the_gpu_takes_a_free_pci_slot_and_keeps_it() {
+    let mut bench = Bench::new();
+    bench.world().used_slots = vec![0x10];
+    let guest = bench.create("a", "").unwrap();
+    let slot = |bench: &mut Bench| {
+        let key = key_of(bench.guest("a").model.unwrap(), keys::GUEST);
+        bench.world().text(&key).unwrap().parse::<DeviceOrders>().unwrap().pci_slot
+    };
+    assert_eq!(slot(&mut bench), 0x11);
+    bench.world().used_slots.clear();
+    bench.world().set_life(guest, Life::Shutdown(Reason::Reboot));
+    bench.supervise();
+    assert_eq!((slot(&mut bench), bench.id("a") > guest), (0x11, true));
 }
 
 #[test]
@@ -53,6 +70,8 @@ fn guests_beyond_the_bars_or_by_choice_trap() {
 #[test]
 fn what_does_not_fit_is_refused_before_anything_is_created() {
     let mut bench = Bench::new();
+    bench.host.down(None, false).unwrap();
+    bench.host.up(bdf(FIRST), Wishes { guests: Some(4), ..Wishes::default() }).unwrap();
     let last = bench.create("a", "vgpu = 'vram=1.5G'").unwrap() + 1;
     let error = bench.create("b", "vgpu = 'vram=513'").unwrap_err();
     assert_eq!(error.kind, Kind::NoRoom);
@@ -63,7 +82,7 @@ fn what_does_not_fit_is_refused_before_anything_is_created() {
     for name in ["c", "d"] {
         bench.create(name, "vgpu = 'vram=32'").unwrap();
     }
-    assert!(bench.create("e", "vgpu = 'vram=32'").unwrap_err().what.contains("sized for 4"));
+    assert!(bench.create("e", "vgpu = 'vram=32'").unwrap_err().what.contains("limited to 4"));
 }
 
 #[test]
@@ -124,7 +143,7 @@ fn an_a3_that_fails_says_why_and_is_removed() {
 fn up_may_be_repeated_but_not_with_another_size() {
     let mut bench = Bench::new();
     assert_eq!(bench.world().named("gxen-a3").unwrap().setting("memory"), "32");
-    let same = Wishes { guests: Some(4), policy: Some(Policy::Shared), ..Wishes::default() };
+    let same = Wishes { guests: Some(64), policy: Some(Policy::Shared), ..Wishes::default() };
     assert!(!bench.host.up(bdf(FIRST), same).unwrap());
     let policy = key_of(bench.id("gxen-a3"), keys::POLICY);
     assert_eq!(bench.world().text(&policy).unwrap(), "shared");

@@ -16,7 +16,7 @@ use crate::config::bdf::Bdf;
 use crate::config::xl::XlFile;
 use crate::control::key_of;
 use crate::error::{Error, Result};
-use crate::xen::{Blueprint, DomId, Domain, Edit, Life, Reason, Store, Toolstack};
+use crate::xen::{Blueprint, DomId, Domain, Edit, Life, Reason, Store, Suspension, Toolstack};
 
 /// The VRAM that each GPU has for guests.
 pub const VRAM_BYTES: u64 = 2 << 30;
@@ -29,6 +29,8 @@ pub struct Machine {
     pub file: XlFile,
     pub target: Option<DomId>,
     pub iomem: Vec<Range<u64>>,
+    /// Whether it has pages that are populated on demand.
+    pub on_demand: bool,
 }
 
 impl Machine {
@@ -66,6 +68,13 @@ pub struct World {
     /// What A3 holds of each device model's channels.
     pub channels: BTreeMap<DomId, Vec<u8>>,
     pub dumps: Vec<DomId>,
+    /// The memory that Xen has for these domains, unless it has plenty.
+    pub memory_bytes: Option<u64>,
+    /// Whether guests have ballooned down to the memory that they have.
+    pub ballooned: bool,
+    /// The PCI slots that guests' QEMUs use.
+    pub used_slots: Vec<u16>,
+    pub suspension: Suspension,
     pub mishap: Mishap,
     pub calls: usize,
     last_id: DomId,
@@ -117,8 +126,11 @@ impl World {
         let uuid = file.string("uuid").unwrap().unwrap().0.parse().unwrap();
         self.last_id += 1;
         let id = self.last_id;
-        let domain = Domain { id, uuid, life: Life::Paused };
-        let machine = Machine { domain, file, target: None, iomem: Vec::new() };
+        let memory_bytes = u64::from(file.number("memory").unwrap_or(32)) << 20;
+        let domain =
+            Domain { id, uuid, life: Life::Paused, memory_bytes, max_memory_bytes: memory_bytes };
+        let on_demand = file.number("maxmem") > file.number("memory");
+        let machine = Machine { domain, file, target: None, iomem: Vec::new(), on_demand };
         assert!(self.named(machine.setting("name")).is_none(), "xl refuses a name twice");
         self.put(key_of(id, "name"), machine.setting("name"));
         self.put(format!("/libxl/{id}/device/vif/0/mac"), format!("00:16:3e:00:00:{id:02x}"));
@@ -335,6 +347,37 @@ impl Toolstack for Mock {
 
     fn permit_iomem(&mut self, id: DomId, frames: Range<u64>) -> Result<()> {
         self.change(|world| world.machines.get_mut(&id).unwrap().iomem.push(frames))
+    }
+
+    fn grant_frames(&mut self) -> u32 {
+        64
+    }
+
+    fn find_memory(&mut self, bytes: u64) -> Result<u64> {
+        let world = self.0.borrow();
+        let used: u64 = world.machines.values().map(|machine| machine.domain.memory_bytes).sum();
+        Ok(world.memory_bytes.map_or(0, |all| (used + bytes).saturating_sub(all)))
+    }
+
+    fn limit_memory(&mut self, id: DomId, bytes: u64) -> Result<()> {
+        self.0.borrow_mut().machines.get_mut(&id).unwrap().domain.max_memory_bytes = bytes;
+        Ok(())
+    }
+
+    fn populate(&mut self, id: DomId) -> Result<bool> {
+        let world = &mut *self.0.borrow_mut();
+        let machine = world.machines.get_mut(&id).unwrap();
+        machine.on_demand &= !world.ballooned;
+        Ok(!machine.on_demand)
+    }
+
+    fn take_pci_slot(&mut self, _: DomId, preferred: u16) -> Result<u16> {
+        self.change(|_| {})?;
+        Ok((preferred..).find(|slot| !self.0.borrow().used_slots.contains(slot)).unwrap())
+    }
+
+    fn suspension(&mut self, _: DomId) -> Result<Suspension> {
+        Ok(self.0.borrow().suspension)
     }
 
     fn bar_address(&mut self, device: Bdf, bar: usize) -> Result<u64> {

@@ -1,6 +1,7 @@
 //! The control plane against the mock host.
 
 mod creation;
+mod memory;
 mod mock;
 mod saving;
 mod supervision;
@@ -76,8 +77,13 @@ impl Bench {
     /// Does what a newly started supervisor does before it first waits.
     fn supervise(&mut self) {
         let lock = self.host.lock().unwrap();
-        let mut outcomes = (0..5).map(|_| self.host.reconcile(&lock).unwrap());
+        let mut outcomes = (0..5).map(|_| self.host.tend(&lock).unwrap());
         assert!(outcomes.any(|outcome| outcome == Outcome::Settled));
+    }
+
+    fn look_once(&mut self) -> Outcome {
+        let lock = self.host.lock().unwrap();
+        self.host.tend(&lock).unwrap()
     }
 
     /// Every domain and key, apart from those of queries.

@@ -8,7 +8,7 @@ use super::*;
 use crate::error::Kind;
 use crate::saved::SavedFile;
 use crate::status::State;
-use crate::xen::{Life, Reason};
+use crate::xen::{Life, Reason, Suspension};
 
 /// Enough for a few pieces.
 fn channels() -> Vec<u8> {
@@ -120,22 +120,19 @@ fn a_driver_that_does_not_suspend_fails_the_save_and_keeps_the_last_file() {
 }
 
 #[test]
-fn a_suspended_guest_is_woken_only_after_a_failed_save() {
+fn a_suspended_guest_is_woken_only_if_its_toolstack_has_given_up() {
     let mut bench = Bench::with_guest();
-    let id = bench.id("a");
-    let suspend = |bench: &mut Bench| {
-        bench.world().set_life(id, Life::Shutdown(Reason::Suspend));
-        bench.supervise();
-        let life = bench.world().machines[&id].domain.life;
-        bench.world().set_life(id, Life::Running);
-        life
-    };
-    assert_eq!(suspend(&mut bench), Life::Shutdown(Reason::Suspend));
-    // The query, the record, and then `xl save`.
-    bench.arrange(Mishap::FailAt(3));
-    assert!(bench.save().unwrap_err().what.contains("runs on"));
-    assert_eq!(suspend(&mut bench), Life::Running);
-    assert_eq!(suspend(&mut bench), Life::Shutdown(Reason::Suspend));
+    let (id, suspended) = (bench.id("a"), Life::Shutdown(Reason::Suspend));
+    bench.world().set_life(id, suspended);
+    for (suspension, outcome, life) in [
+        (Suspension::Attended, Outcome::Waiting, suspended),
+        (Suspension::Meant, Outcome::Settled, suspended),
+        (Suspension::Late, Outcome::Changed, Life::Running),
+    ] {
+        bench.world().suspension = suspension;
+        assert_eq!(bench.look_once(), outcome);
+        assert_eq!(bench.world().machines[&id].domain.life, life);
+    }
 }
 
 #[test]

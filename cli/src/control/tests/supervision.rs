@@ -200,8 +200,8 @@ fn a3_keeps_its_options_and_its_size_however_it_is_restarted() {
     let wishes = Wishes { pinned_pages: Some(1 << 18), slice_us: Some(900), ..Wishes::default() };
     bench.host.up(bdf(FIRST), wishes).unwrap();
     let first = a3(&bench);
-    assert!(first[0].contains("slice_us=900") && first[0].contains("table_pages=1024"));
-    assert_eq!(first[1..], ["79", "4100"]);
+    assert!(first[0].contains("slice_us=900") && first[0].contains("pinned_pages=262144"));
+    assert_eq!(first[1..], ["32", "65600"]);
 
     let ends: [fn(&mut Bench, DomId); 4] = [
         |bench, _| _ = bench.host.down(None, false).unwrap(),
@@ -225,14 +225,13 @@ fn a3_keeps_its_options_and_its_size_however_it_is_restarted() {
 }
 
 #[test]
-fn a_guest_gets_the_grants_for_a_larger_quota_at_its_next_boot() {
+fn a_guest_has_grants_for_all_its_ram_whatever_its_a3_allows() {
     let mut bench = Bench::new();
-    let guest = bench.create("a", "").unwrap();
     bench.host.down(None, true).unwrap();
-    bench.host.up(bdf(FIRST), Wishes { pinned_pages: Some(1 << 18), ..Wishes::default() }).unwrap();
-    assert_eq!(bench.guest("a").orders.grant_count, 1 << 17, "its grant table cannot grow");
+    bench.host.up(bdf(FIRST), Wishes { pinned_pages: Some(1 << 16), ..Wishes::default() }).unwrap();
+    let guest = bench.create("a", "memory = 1024").unwrap();
     bench.world().set_life(guest, REBOOTED);
     bench.supervise();
     assert_eq!(bench.guest("a").orders.grant_count, 1 << 18);
-    assert_eq!(bench.world().named("a").unwrap().setting("max_grant_frames"), "544");
+    assert_eq!(bench.world().named("a").unwrap().setting("max_grant_frames"), "576");
 }

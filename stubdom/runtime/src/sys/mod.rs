@@ -6,6 +6,7 @@ pub mod heap;
 pub mod hypercall;
 pub mod mapping;
 pub mod paging;
+pub mod region;
 pub mod shared_info;
 mod string;
 pub mod time;

@@ -1,7 +1,8 @@
 //! The address space: 1 GiB, under the one level 2 table that Xen starts the domain with.
 //!
 //! The domain's own frame *n* is at page *n*. Windows onto other memory are handed out from the top
-//! down. New page tables come from the domain's last frames, and are never mapped.
+//! down. New page tables come from the domain's last frames, and are never mapped. Each further GiB
+//! can hold a [`Region`](super::region::Region).
 //!
 //! Invariant: once [`protect`] has run, only the image's code is executable, and it is read-only.
 
@@ -12,10 +13,11 @@ use spin::{Once, mutex::SpinMutex};
 use xen_sys::*;
 
 use super::hypercall::{DOMID_SELF, address, hypercall};
+use super::xen;
 use crate::{DomainId, Error, Mfn, PAGE_BYTES};
 
 /// Entries in a page table.
-const ENTRIES: usize = 512;
+pub const ENTRIES: usize = 512;
 /// Pages in the address space.
 const PAGES: usize = ENTRIES * ENTRIES;
 /// Frames that the heap leaves for the page tables of later windows, 2 MiB each.
@@ -57,7 +59,8 @@ pub enum Frames {
 
 struct Initial {
     info: &'static start_info,
-    /// The address of the level 2 table.
+    /// The addresses of the level 3 table and of its first level 2 table.
+    upper: usize,
     directory: usize,
     /// Pages that Xen mapped.
     mapped: usize,
@@ -83,9 +86,10 @@ pub unsafe fn init(info: &'static start_info) {
         let entry = unsafe { ptr::with_exposed_provenance::<u64>(table).read_volatile() };
         own_address(Mfn((entry & FRAME_BITS) >> 12))
     };
-    let directory = first_child(first_child(info.pt_base as usize));
+    let upper = first_child(info.pt_base as usize);
+    let directory = first_child(upper);
     let tables = (0..ENTRIES).take_while(|&index| table_at(directory, index).is_some()).count();
-    INITIAL.call_once(|| Initial { info, directory, mapped: tables * ENTRIES });
+    INITIAL.call_once(|| Initial { info, upper, directory, mapped: tables * ENTRIES });
 
     // Only Xen's boot stack, which the image does not use, comes after the page tables.
     let first_spare = page(info.pt_base as usize) + info.nr_pt_frames as usize;
@@ -118,13 +122,20 @@ pub fn protect() -> Result<(), Error> {
     flush_tlb()
 }
 
-/// Maps the spare frames, but for a few, and gives them up for good. Returns their addresses.
-pub fn take_spare() -> Result<Range<usize>, Error> {
+/// Maps at most this many of the spare frames for good, and returns their addresses. The others
+/// go back to Xen, but for a few.
+pub fn take_spare(most: usize) -> Result<Range<usize>, Error> {
     let unmapped = SPARE.lock().clone();
-    make_tables(&unmapped)?;
+    make_tables(&(unmapped.start..unmapped.start + unmapped.len().min(most)))?;
     let mut spare = SPARE.lock();
-    let pages = spare.start..spare.end.saturating_sub(TABLES_AFTER_HEAP).max(spare.start);
-    spare.start = pages.end;
+    let all = spare.start..spare.end.saturating_sub(TABLES_AFTER_HEAP).max(spare.start);
+    let pages = all.start..all.start + all.len().min(most);
+    spare.start = all.end;
+    for first in (pages.end..all.end).step_by(BATCH) {
+        let batch = (first..all.end).take(BATCH).map(|page| own_frame(page * PAGE_BYTES).0);
+        // SAFETY: the frames are not mapped, and are spare no longer.
+        unsafe { xen::give_frames(&mut batch.collect::<heapless::Vec<_, BATCH>>()) };
+    }
     // SAFETY: nothing uses these pages.
     unsafe { map_own(pages.clone(), |_| Kind::Data) }?;
     Ok(pages.start * PAGE_BYTES..pages.end * PAGE_BYTES)
@@ -208,7 +219,46 @@ fn page(address: usize) -> usize {
     address / PAGE_BYTES
 }
 
-/// The machine address of the level 1 table at `index` of the directory.
+/// The frame of the level 3 table, and the first GiB that it does not map.
+pub fn free_gibibyte() -> Option<(Mfn, usize)> {
+    let upper = initial().upper;
+    (0..ENTRIES).find(|&index| table_at(upper, index).is_none()).map(|at| (own_frame(upper), at))
+}
+
+/// Sets an entry of a table to a new, empty table in `child`, or to nothing.
+///
+/// # Safety
+/// As for [`set_entries`]. Nothing may map or use `child`.
+pub unsafe fn link(Mfn(table): Mfn, index: usize, child: Option<Mfn>) -> Result<(), Error> {
+    let val = child.map_or(0, |Mfn(child)| child << 12 | PRESENT | WRITABLE | USER);
+    // SAFETY: the caller vouches for the frame and the change.
+    unsafe {
+        child.map_or(Ok(()), |child| clear_frame(child))?;
+        update(&mut [mmu_update { ptr: (table << 12) + index as u64 * 8, val }], DOMID_SELF)
+    }
+}
+
+/// # Safety
+/// Nothing may use the frame.
+pub unsafe fn clear_frame(Mfn(frame): Mfn) -> Result<(), Error> {
+    // SAFETY: as the caller promises.
+    unsafe { mmu_op("clear a page table", MMUEXT_CLEAR_PAGE, frame) }
+}
+
+/// Maps these frames of this domain as data, from the first entry of an empty level 1 table on.
+///
+/// # Safety
+/// No frame may hold a Rust object.
+pub unsafe fn fill(Mfn(table): Mfn, frames: &[u64]) -> Result<(), Error> {
+    let entries = (table << 12..).step_by(8).zip(frames);
+    let mut updates: heapless::Vec<_, ENTRIES> = entries
+        .map(|(ptr, frame)| mmu_update { ptr, val: frame << 12 | Kind::Data as u64 })
+        .collect();
+    // SAFETY: the entries were empty, and the caller vouches for the frames.
+    unsafe { update(&mut updates, DOMID_SELF) }
+}
+
+/// The machine address of the table at `index` of one of Xen's initial tables.
 fn table_at(directory: usize, index: usize) -> Option<u64> {
     assert!(index < ENTRIES);
     // SAFETY: the directory stays mapped, and the index is within it.
@@ -223,17 +273,13 @@ fn make_tables(pages: &Range<usize>) -> Result<(), Error> {
     let indices = pages.start / ENTRIES..pages.end.div_ceil(ENTRIES);
     for index in indices.filter(|&index| table_at(directory, index).is_none()) {
         let spare = SPARE.lock().next_back().ok_or(Error::Exhausted("memory for page tables"))?;
-        let Mfn(table) = own_frame(spare * PAGE_BYTES);
-        let slot = (own_frame(directory).0 << 12) + index as u64 * 8;
-        let mut link = [mmu_update { ptr: slot, val: table << 12 | PRESENT | WRITABLE | USER }];
         // SAFETY: nothing uses the frame, and the empty table maps nothing new.
         unsafe {
             // Xen takes no writable frame as a table, and `protect` may have yet to unmap this one.
             if spare < mapped {
                 map_own(spare..spare + 1, |_| Kind::Absent)?;
             }
-            mmu_op("clear a page table", MMUEXT_CLEAR_PAGE, table)?;
-            update(&mut link, DOMID_SELF)?;
+            link(own_frame(directory), index, Some(own_frame(spare * PAGE_BYTES)))?;
         }
     }
     Ok(())
@@ -284,7 +330,7 @@ unsafe fn update(updates: &mut [mmu_update], owner: DomainId) -> Result<(), Erro
     unsafe { hypercall("map a page", __HYPERVISOR_mmu_update, args) }
 }
 
-fn flush_tlb() -> Result<(), Error> {
+pub fn flush_tlb() -> Result<(), Error> {
     // SAFETY: a flush changes no mapping.
     unsafe { mmu_op("flush the TLB", MMUEXT_TLB_FLUSH_LOCAL, 0) }
 }

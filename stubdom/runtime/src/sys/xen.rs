@@ -9,6 +9,7 @@ use crate::{DomainId, Error, Gfn, Mfn, PAGE_BYTES};
 
 const VCPUOP_STOP_PERIODIC_TIMER: u64 = 7;
 const PHYSDEVOP_EOI: u64 = 12;
+const XENMEM_INCREASE_RESERVATION: u64 = 0;
 const XENMEM_DECREASE_RESERVATION: u64 = 1;
 const XENMEM_POPULATE_PHYSMAP: u64 = 6;
 const XENMEM_ACQUIRE_RESOURCE: u64 = 28;
@@ -280,15 +281,48 @@ pub fn remove_page(guest: DomainId, gfn: Gfn) -> Result<(), Error> {
 }
 
 /// Returns whether Xen did it.
-fn change_reservation(command: u64, guest: DomainId, Gfn(mut frame): Gfn) -> Result<bool, Error> {
+fn change_reservation(command: u64, guest: DomainId, Gfn(frame): Gfn) -> Result<bool, Error> {
     assert_ne!(guest, DOMID_SELF);
+    // SAFETY: the frame is another domain's.
+    Ok(unsafe { reservation_op(command, guest, &mut [frame]) }? == 1)
+}
+
+/// Gets this domain a new machine frame for each place in `frames`, or none at all.
+pub fn take_frames(frames: &mut [u64]) -> Result<(), Error> {
+    // SAFETY: new frames change no mapping.
+    let taken = unsafe { reservation_op(XENMEM_INCREASE_RESERVATION, DOMID_SELF, frames) }?;
+    if taken < frames.len() {
+        // SAFETY: nothing has used them.
+        unsafe { give_frames(&mut frames[..taken]) };
+        return Err(Error::Exhausted("memory that Xen will give it"));
+    }
+    Ok(())
+}
+
+/// Gives machine frames of this domain back. Xen does not clear them for their next owner.
+///
+/// # Safety
+/// Nothing may map or use them.
+pub unsafe fn give_frames(frames: &mut [u64]) {
+    // SAFETY: as the caller promises. A frame that Xen does not take is only wasted.
+    let _ = unsafe { reservation_op(XENMEM_DECREASE_RESERVATION, DOMID_SELF, frames) };
+}
+
+/// Returns how many of the frames Xen has dealt with.
+///
+/// # Safety
+/// As for [`hypercall`].
+unsafe fn reservation_op(
+    command: u64,
+    domain: DomainId,
+    frames: &mut [u64],
+) -> Result<usize, Error> {
     // The list of frames, its length, their order and flags, and the domain.
-    let mut op = [address(&mut frame), 1, 0, guest.into()];
+    let mut op = [address(frames), frames.len() as u64, 0, domain.into()];
     let args = [command, address(&mut op), 0, 0];
-    // SAFETY: `op` is a `xen_memory_reservation` of one frame, which is another domain's.
-    let done =
-        unsafe { hypercall_value("change the guest's memory", __HYPERVISOR_memory_op, args) };
-    Ok(done? == 1)
+    // SAFETY: `op` is a `xen_memory_reservation`, and the caller vouches for its effect.
+    let done = unsafe { hypercall_value("change a domain's memory", __HYPERVISOR_memory_op, args) };
+    done.map(|done| done as usize)
 }
 
 /// Adds I/O memory to `guest`'s physical address space, or removes it.

@@ -1,7 +1,7 @@
 //! A guest that writes its structures by hand, and has A3 shadow them without running anything.
 
 use gxen_machine::driver::{Bar, Bus, Driver, PAGE, Place, pte, registers as reg};
-use gxen_machine::{Config, GuestConfig, MIB, Machine};
+use gxen_machine::{Config, GuestConfig, MIB, MILLISECOND, Machine};
 use gxen_protocol::{GuestState, Options};
 
 use crate::support::scene::load;
@@ -68,5 +68,9 @@ impl Plain {
         let page = (channel * PAGE) as u32;
         self.driver.bus.write(Bar::One, page + reg::GP_PUT, 0);
         self.driver.bus.read(Bar::One, page + reg::GP_GET);
+        // Many new pages are mapped between requests, and the doorbell waits for them.
+        for _ in (0..1000).take_while(|_| self.state().busy) {
+            self.vram.guest.machine().run_for(MILLISECOND);
+        }
     }
 }
