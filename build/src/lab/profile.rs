@@ -42,7 +42,7 @@ fn recorded(cache: &Cache, system: &System) -> Result<PathBuf> {
         sources.copy(source, &workspace::root().join(source))?;
     }
     cache.entry("profile", (&system.kernel.release, sources), |folder| {
-        let options = Options { counted_clock: true, ..Options::new(Stage::Installed) };
+        let options = Options::new(Stage::Installed);
         let mut lab = Lab::boot(&options)?;
         let status = lab.run(&Job::new(PROVISION, options.deadline), &mut io::stderr())?;
         ensure!(status == 0, "gxen provision failed with status {status}");
