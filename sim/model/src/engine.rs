@@ -122,6 +122,10 @@ pub(crate) trait Engine {
     fn enabled(&self) -> bool;
     /// Whether it is in the middle of a method.
     fn working(&self) -> bool;
+    /// Whether that method is a shader's launch.
+    fn in_shader(&self) -> bool {
+        false
+    }
     /// Whether it has reported an error and waits for the driver.
     fn halted(&self) -> bool;
     fn load(&mut self, port: &mut Port<'_>, resident: &Resident) -> Result<(), Fault>;

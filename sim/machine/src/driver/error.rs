@@ -15,7 +15,7 @@ pub enum Fault {
     Mmu { channel: Option<u8>, unit: u32, info: u32, address: u64 },
     /// A PBDMA stopped with this `status`.
     Pushbuffer { channel: u8, status: u32 },
-    /// PGRAPH skipped a `method`.
+    /// PGRAPH skipped a `method`, or trapped; then that and its `data` are 0.
     Method { status: u32, method: u32, data: u32 },
 }
 

@@ -8,7 +8,10 @@ const FIFO_ENGINE: u32 = 1 << 31;
 /// The PBDMA errors for which nouveau kills the channel.
 const PBDMA_FATAL: u32 = 0xc67f_e000;
 const PBDMA_RESUME: u32 = 0x8060_0008;
+/// A bad method, class or value.
+const GRAPH_METHOD_ERRORS: u32 = 1 << 4 | 1 << 5 | 1 << 20;
 const GRAPH_BUSY: u32 = 1 << 28;
+const METHOD_AND_SUBCHANNEL: u32 = 0x7_3ffc;
 const CHANNEL_MASK: u32 = 0x7f;
 
 fn bits(mask: u32) -> impl Iterator<Item = u32> {
@@ -21,7 +24,12 @@ impl<B: Bus> Driver<B> {
         &self.faults
     }
 
-    /// Runs the interrupt handler if an MSI has arrived.
+    /// A line for each, with every register that nouveau would print.
+    pub fn log(&self) -> &[String] {
+        &self.log
+    }
+
+    /// Runs the interrupt handler if an interrupt has arrived.
     pub fn handle_interrupts(&mut self) -> Result<()> {
         if !self.bus.take_interrupt() {
             return Ok(());
@@ -45,7 +53,10 @@ impl<B: Bus> Driver<B> {
     fn graph_interrupt(&mut self) {
         let status = self.read(reg::GRAPH_INTERRUPTS);
         let (method, data) = (self.read(reg::GRAPH_METHOD), self.read(reg::GRAPH_DATA));
+        let (method, data) =
+            if status & GRAPH_METHOD_ERRORS != 0 { (method, data) } else { (0, 0) };
         self.faults.push(Fault::Method { status, method, data });
+        self.explain_graph_error(status, method);
         self.write(reg::GRAPH_INTERRUPTS, status);
         self.write(reg::GRAPH_CONTROL, super::graph::RUNNING);
     }
@@ -82,6 +93,7 @@ impl<B: Bus> Driver<B> {
         let address = u64::from(high) << 32 | u64::from(low);
         let fault = Fault::Mmu { channel, unit, info, address };
         self.faults.push(fault);
+        self.log.push(fault.to_string());
         channel.map_or(Ok(()), |id| self.kill(id, fault))
     }
 
@@ -89,12 +101,19 @@ impl<B: Bus> Driver<B> {
         let stride = unit * reg::PBDMA_STRIDE;
         let status = self.read(reg::PBDMA_INTERRUPTS + stride);
         let channel = (self.read(reg::PBDMA_CHANNEL + stride) & CHANNEL_MASK) as u8;
+        let method = self.read(reg::PBDMA_METHOD + stride) & METHOD_AND_SUBCHANNEL;
+        let data = self.read(reg::PBDMA_DATA + stride);
+        self.log.push(format!("PBDMA{unit} {status:#x}: method {method:#x}, data {data:#x}"));
+        let fault = Fault::Pushbuffer { channel, status };
+        self.faults.push(fault);
+        let fatal = status & PBDMA_FATAL != 0 && !self.skips_bad_commands;
+        if fatal {
+            self.clear_runnable(channel);
+        }
         self.write(reg::PBDMA_METHOD + stride, PBDMA_RESUME);
         self.write(reg::PBDMA_INTERRUPTS + stride, status);
         self.write(reg::PBDMA_UNITS, 1 << unit);
-        let fault = Fault::Pushbuffer { channel, status };
-        self.faults.push(fault);
-        if status & PBDMA_FATAL == 0 { Ok(()) } else { self.kill(channel, fault) }
+        if fatal { self.kill(channel, fault) } else { Ok(()) }
     }
 
     /// nouveau's recovery: the channel stays bound until it is closed, but never runs again.

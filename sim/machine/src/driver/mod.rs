@@ -15,6 +15,7 @@ mod ranges;
 pub mod registers;
 mod space;
 mod suspend;
+mod traps;
 
 use std::collections::BTreeMap;
 
@@ -45,12 +46,15 @@ const VGA_BYTES: u64 = 256 << 10;
 pub struct Driver<B = crate::Guest> {
     /// The computer underneath.
     pub bus: B,
+    /// Whether a channel goes on after a bad command, as it does until Linux 6.1.
+    pub skips_bad_commands: bool,
     memory: Memory,
     apertures: Apertures,
     spaces: BTreeMap<Space, Tables>,
     fifo: Fifo,
     graph: Graph,
     faults: Vec<Fault>,
+    log: Vec<String>,
 }
 
 impl<B: Bus> Driver<B> {
@@ -84,7 +88,9 @@ impl<B: Bus> Driver<B> {
             spaces: BTreeMap::new(),
             fifo: Fifo::default(),
             graph: Graph::default(),
+            skips_bad_commands: false,
             faults: Vec::new(),
+            log: Vec::new(),
         };
         driver.write(reg::INTERRUPT_ENABLE, 0);
         driver.write(reg::ENABLE, u32::MAX);

@@ -93,6 +93,8 @@ pub const PENDING: u32 = 1 << 20;
 pub const PBDMA_STRIDE: u32 = 0x2000;
 /// The method that a PBDMA stopped at.
 pub const PBDMA_METHOD: u32 = 0x4_00c0;
+/// That method's data.
+pub const PBDMA_DATA: u32 = 0x4_00c4;
 /// Its pending interrupts.
 pub const PBDMA_INTERRUPTS: u32 = 0x4_0108;
 /// Those that are enabled.

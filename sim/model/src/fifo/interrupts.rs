@@ -1,6 +1,6 @@
 //! What PFIFO tells the driver: MMU faults, PBDMA errors and fences.
 
-use crate::engine::{EngineId, Method};
+use crate::engine::{Engine, EngineId, Method};
 use crate::memory::{Fault, Physical};
 use crate::words::bit;
 use crate::{Bus, Gpu};
@@ -23,6 +23,8 @@ const PBDMA_STATUS: u32 = 0x108;
 const PBDMA_ENABLE: u32 = 0x10c;
 const PBDMA_CHANNEL: u32 = 0x120;
 const ENGINES: u32 = 6;
+/// In a fault record: the client is the hub's, and no GPC's.
+const FROM_HUB: u32 = 1 << 6;
 
 /// A unit with a fault record, and its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,6 +62,7 @@ pub(super) enum Exception {
     BadEntry = 15,
     BadHeader = 18,
     IllegalMethod = 21,
+    BadCrc = 22,
     SoftwareMethod = 23,
     BadSemaphore = 25,
     BadSignature = 31,
@@ -187,8 +190,10 @@ impl Gpu {
         ));
         let interrupts = &mut self.fifo.interrupts;
         if !interrupts.holds_fault(unit) {
-            let from_hub = 1 << 6;
-            let info = unit.client(write) << 8 | u32::from(write) << 7 | from_hub | reason as u32;
+            // A shader's fault is laid at client 0 of the first GPC, the L1 cache of its first TPC.
+            let in_gpc = unit == FaultUnit::Graph && self.graph.in_shader();
+            let client = if in_gpc { 0 } else { unit.client(write) << 8 | FROM_HUB };
+            let info = client | u32::from(write) << 7 | reason as u32;
             interrupts.fault_units |= 1 << unit as u32;
             interrupts.fault_records[unit as usize] =
                 [instance.to_register(), address as u32 & !0xfff, (address >> 32) as u32, info];

@@ -231,6 +231,8 @@ impl Turn<'_> {
                 self.gpu.memory.flush_tlb(None, false);
             }
             SET_REFERENCE => self.state.reference = data,
+            // The model keeps no CRC of methods, which stays 0.
+            CHECK_CRC if data != 0 => self.raise(Exception::BadCrc, method)?,
             NOP | FLUSH | MEMORY_OPERAND | MEMORY_OPERATION | CHECK_CRC | YIELD => {}
             _ => self.raise(Exception::IllegalMethod, method)?,
         }

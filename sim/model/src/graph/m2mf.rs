@@ -66,7 +66,11 @@ impl Graph {
 
     fn start_transfer(&mut self, port: &mut Port<'_>, flags: u32) -> Result<(), Failed> {
         let inline = bit(flags, INLINE);
+        let unfinished = self.context.inline_bytes_left() != 0;
         self.context.set_inline_bytes_left(0);
+        if unfinished {
+            return Err(Error::TooLittleInlineData.into());
+        }
         if !bit(flags, TARGET_LINEAR) || !(inline || bit(flags, SOURCE_LINEAR)) {
             port.dropped("a tiled copy");
             return Err(DataError::InvalidEnum.into());

@@ -267,7 +267,8 @@ impl Graph {
     }
 
     fn abort_macro(&mut self, port: &mut Port<'_>, error: MacroError) {
-        self.context.call = Call::default();
+        let position = std::mem::take(&mut self.context.call).position;
+        self.errors.locate_macro(position, self.context.macro_code(position));
         self.raise(port, Error::Macro(error));
     }
 }

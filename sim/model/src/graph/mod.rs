@@ -153,6 +153,10 @@ impl Engine for Graph {
         self.job.is_some() || self.context.call.running() || self.fecs.in_mmio_list()
     }
 
+    fn in_shader(&self) -> bool {
+        matches!(self.job, Some(Job::Kernel(_)))
+    }
+
     fn halted(&self) -> bool {
         self.halted
     }
