@@ -10,5 +10,6 @@ pub mod fault;
 mod kind;
 pub mod mmu;
 pub mod reg;
+pub mod trap;
 
 pub use access::{Clock, Mmio};

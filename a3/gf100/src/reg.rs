@@ -132,19 +132,25 @@ pub mod fifo {
 
 /// The units that fetch commands. Each has these registers, [`STRIDE`](pbdma::STRIDE) apart.
 pub mod pbdma {
+    /// Where the first one's registers start.
+    pub const BASE: u32 = 0x4_0000;
     /// How many there are.
     pub const COUNT: u32 = 3;
     /// The distance between two.
     pub const STRIDE: u32 = 0x2000;
     /// The method that stopped it.
     pub const METHOD: u32 = 0x4_00c0;
+    /// That method's data.
+    pub const DATA: u32 = 0x4_00c4;
     /// Written to [`METHOD`] to skip it.
     pub const SKIP_METHOD: u32 = 0x8060_0008;
     /// Pending interrupts.
     pub const INTR: u32 = 0x4_0108;
     /// Which are enabled.
     pub const INTR_ENABLE: u32 = 0x4_010c;
-    /// The interrupts after which a channel cannot go on.
+    /// In both: a method for the driver.
+    pub const INTR_SOFTWARE: u32 = 1 << 23;
+    /// The interrupts for bad commands, after which nouveau ends the channel from Linux 6.2 on.
     pub const INTR_FATAL: u32 = 0xc67f_e000;
     /// Its channel.
     pub const CHANNEL: u32 = 0x4_0120;
@@ -154,12 +160,34 @@ pub mod pbdma {
 
 /// The graphics and compute engine.
 pub mod graph {
+    /// Where its registers start.
+    pub const BASE: u32 = 0x40_0000;
     /// Pending interrupts.
     pub const INTR: u32 = 0x40_0100;
     /// In [`INTR`]: a notifier, which needs no action.
     pub const INTR_NOTIFY: u32 = 1;
     /// In [`INTR`]: a bad method, class or value, which the engine can skip.
-    pub const INTR_METHOD: u32 = 1 << 4 | 1 << 5 | 1 << 20;
+    pub const INTR_METHOD: u32 = 1 << 4 | 1 << 5 | INTR_DATA;
+    /// In [`INTR`]: see [`FIRMWARE_STATUS`].
+    pub const INTR_FIRMWARE: u32 = 1 << 19;
+    /// In [`INTR`]: a bad value, for the reason in [`DATA_ERROR`].
+    pub const INTR_DATA: u32 = 1 << 20;
+    /// In [`INTR`]: a unit has [trapped](crate::trap).
+    pub const INTR_TRAP: u32 = 1 << 21;
+    /// Why a value was bad.
+    pub const DATA_ERROR: u32 = 0x40_0110;
+    /// The class of each subchannel.
+    pub const CLASSES: u32 = 0x40_4200;
+    /// Bit 0 says that the firmware has reported [`FIRMWARE_CODE`].
+    pub const FIRMWARE_STATUS: u32 = 0x40_9c18;
+    /// Clears bits of [`FIRMWARE_STATUS`].
+    pub const FIRMWARE_CLEAR: u32 = 0x40_9c20;
+    /// The firmware's error.
+    pub const FIRMWARE_CODE: u32 = 0x40_9814;
+    /// The error for a method that it does not know.
+    pub const FIRMWARE_BAD_METHOD: u32 = 3;
+    /// That method's class, address and data.
+    pub const FIRMWARE_METHOD: [u32; 3] = [0x40_9808, 0x40_980c, 0x40_9810];
     /// Lets methods in again after an interrupt.
     pub const ACCESS: u32 = 0x40_0500;
     /// The value that does so.

@@ -157,6 +157,7 @@ impl Mediator {
             rops: board.rops.into(),
             tpcs: u32::from_le_bytes(board.tpcs),
             mapped: orders.slot.is_some(),
+            errors: true,
         })
     }
 

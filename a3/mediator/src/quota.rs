@@ -23,6 +23,8 @@ pub const SIGNALS: u32 = 2048;
 pub const EMPTY_SIGNAL: u32 = 32;
 /// See [`SIGNALS`].
 pub const SIGNAL_WINDOW_NS: u64 = 10_000_000;
+/// Events about errors that wait for room in its ring.
+pub const ERROR_EVENTS: usize = 128;
 /// Log lines in [`LOG_WINDOW_NS`].
 pub const LOG_LINES: u32 = 10;
 /// See [`LOG_LINES`].

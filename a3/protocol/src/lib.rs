@@ -17,7 +17,7 @@ mod records;
 mod syntax;
 pub mod transfer;
 
-pub use message::{Aperture, BadMessage, Bar, Event, Pointer, Raw, Request, Width};
+pub use message::{Aperture, BadMessage, Bar, Event, MAX_DETAILS, Pointer, Raw, Request, Width};
 pub use records::{
     DeviceOrders, DeviceStatus, DriverState, GpuStatus, GuestOrders, GuestState, Offer, Options,
     Policy, Reason,

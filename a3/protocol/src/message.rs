@@ -13,6 +13,9 @@ const ANSWER: u32 = 1 << 8;
 /// The size of a guest's channel table.
 const CHANNELS: u32 = 128;
 
+/// The most [`Event::Detail`]s that come before one error.
+pub const MAX_DETAILS: usize = 64;
+
 /// A message that means nothing in this version of the protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BadMessage(pub Raw);
@@ -123,6 +126,11 @@ pub enum Request {
     Read { aperture: Aperture, offset: u32, width: Width },
     /// Writes to a trapped aperture.
     Write { aperture: Aperture, offset: u32, width: Width, value: u64 },
+    /// From now on, pause a channel after each error and give the details.
+    /// Only for an A3 whose [`Offer`](crate::Offer) has `errors`.
+    AnswerErrors,
+    /// The guest's driver has seen a paused channel's errors. Likewise.
+    Resume { channel: u8 },
 }
 
 fn split(value: u64) -> (u32, u32) {
@@ -169,6 +177,8 @@ impl Request {
                 let (low, high) = split(value);
                 [13 | access_bits(aperture, width), offset, low, high]
             }
+            Self::AnswerErrors => [14, 0, 0, 0],
+            Self::Resume { channel } => [15, channel.into(), 0, 0],
         };
         [head | if answer { ANSWER } else { 0 }, a, b, c]
     }
@@ -202,6 +212,8 @@ impl Request {
                 let (aperture, width) = access(head, a)?;
                 Self::Write { aperture, offset: a, width, value: join(b, c) }
             }
+            14 => Self::AnswerErrors,
+            15 => Self::Resume { channel: channel(a)? },
             _ => return None,
         })
     }
@@ -223,8 +235,12 @@ pub enum Event {
     Idle { doorbells: u32 },
     /// A3 has killed a channel. The rest is the MMU fault to show: its unit, info and address.
     Fault { channel: u8, unit: u8, info: u16, address: u64 },
-    /// The engine skipped a bad method: the values of 0x400100, 0x400704 and 0x400708.
+    /// The engine skipped a bad method or trapped: the values of 0x400100, 0x400704 and 0x400708.
     MethodError { channel: u8, status: u32, method: u32, data: u32 },
+    /// Another register of the next `MethodError`. Only after [`Request::AnswerErrors`].
+    Detail { register: u32, value: u32 },
+    /// A PBDMA skipped a command: the values of its 0x108, 0xc0 and 0xc4. Likewise.
+    CommandError { channel: u8, unit: u8, status: u32, method: u32, data: u32 },
 }
 
 impl Event {
@@ -242,6 +258,10 @@ impl Event {
             }
             Self::MethodError { channel, status, method, data } => {
                 [7 | u32::from(channel) << 16, status, method, data]
+            }
+            Self::Detail { register, value } => [8, register, value, 0],
+            Self::CommandError { channel, unit, status, method, data } => {
+                [9 | u32::from(channel) << 16 | u32::from(unit) << 24, status, method, data]
             }
         }
     }
@@ -263,6 +283,14 @@ impl Event {
                 address: join(b, c),
             },
             7 => Self::MethodError { channel, status: a, method: b, data: c },
+            8 => Self::Detail { register: a, value: b },
+            9 => Self::CommandError {
+                channel,
+                unit: (head >> 24) as u8,
+                status: a,
+                method: b,
+                data: c,
+            },
             _ => return Err(BadMessage(raw)),
         })
     }
@@ -289,6 +317,8 @@ mod tests {
             (Request::Stopping { channel: 3 }, [11, 3, 0, 0]),
             (Request::Read { aperture, offset: 8, width }, [0x0801_000c, 8, 0, 0]),
             (Request::Write { aperture, offset: 8, width, value: 1 << 32 }, [0x0801_000d, 8, 0, 1]),
+            (Request::AnswerErrors, [14, 0, 0, 0]),
+            (Request::Resume { channel: 3 }, [15, 3, 0, 0]),
         ] {
             assert_eq!(request.encode(false), raw);
             assert_eq!(Request::decode(request.encode(true)), Ok((request, true)));
@@ -305,6 +335,11 @@ mod tests {
             (Event::Idle { doorbells: 1 }, [5, 1, 0, 0]),
             (Event::Fault { channel: 1, unit: 7, info: 2, address: 3 }, [0x0701_0006, 2, 3, 0]),
             (Event::MethodError { channel: 1, status: 2, method: 3, data: 4 }, [0x1_0007, 2, 3, 4]),
+            (Event::Detail { register: 1, value: 2 }, [8, 1, 2, 0]),
+            (
+                Event::CommandError { channel: 1, unit: 2, status: 3, method: 4, data: 5 },
+                [0x0201_0009, 3, 4, 5],
+            ),
         ] {
             assert_eq!(event.encode(), raw);
             assert_eq!(Event::decode(raw), Ok(event));
@@ -316,6 +351,7 @@ mod tests {
         for raw in [
             [0, 0, 0, 0],
             [5, 128, 0, 0],
+            [15, 128, 0, 0],
             [3, 2, 0, 0],
             [0x0402_000c, (1 << 20) - 3, 0, 0],
             [0x0400_000c, u32::MAX, 0, 0],

@@ -139,6 +139,8 @@ record! {
         tpcs: u32 = 0,
         /// Whether the guest has slices of the real BARs.
         mapped: bool = false,
+        /// Whether A3 knows [`Request::AnswerErrors`](crate::Request::AnswerErrors).
+        errors: bool = false,
     }
 }
 

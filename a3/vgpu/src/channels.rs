@@ -114,9 +114,11 @@ impl Vgpu {
         }
         *entry = Channel { binding: value, state: 0, put: 0 };
         self.interrupts.forget(channel);
+        let (bound, instance) = (entry.bound(), entry.instance());
+        self.offer_answers(host);
         // A3 marks the instance block, which the guest must not have reused by then.
-        let (request, wait) = match entry.bound() {
-            true => (Request::Bind { channel, instance: entry.instance() }, true),
+        let (request, wait) = match bound {
+            true => (Request::Bind { channel, instance }, true),
             false => (Request::Unbind { channel }, self.link.busy()),
         };
         self.request(host, request, wait);

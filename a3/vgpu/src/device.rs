@@ -156,7 +156,9 @@ impl Vgpu {
         self.decode.change(host, next);
     }
 
+    /// Tells A3 and the guest what the last access or events have changed.
     fn signal(&mut self, host: &mut impl Host) {
+        self.resume_channels(host);
         let pending = self.interrupts.pending();
         let pin = pending && self.config.intx();
         if core::mem::replace(&mut self.pin, pin) != pin {

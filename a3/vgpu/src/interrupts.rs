@@ -1,7 +1,10 @@
 //! The virtual GPU's interrupt sources, and what they add up to.
 
 use gxen_gf100::channel::CHANNELS;
+use gxen_gf100::fault;
 use gxen_gf100::reg::{fifo, pmc};
+
+use crate::errors::{Errors, Source};
 
 /// An MMU fault, as its four registers show it.
 #[derive(Clone, Copy)]
@@ -12,21 +15,12 @@ pub struct Fault {
     pub info: u16,
 }
 
-/// A method that PGRAPH skipped.
-#[derive(Clone, Copy, Default)]
-pub struct MethodError {
-    pub status: u32,
-    pub instance: u32,
-    pub method: u32,
-    pub data: u32,
-}
-
 pub struct Interrupts {
     pub enable: u32,
     pub mask: u32,
     pub fifo_enable: u32,
     pub fence: bool,
-    pub method_error: MethodError,
+    pub errors: Errors,
     /// The fault that the registers show.
     shown: Option<Fault>,
     /// The faults that wait their turn, by channel.
@@ -40,7 +34,7 @@ impl Interrupts {
             mask: !0,
             fifo_enable: 0,
             fence: false,
-            method_error: MethodError::default(),
+            errors: Errors::new(),
             shown: None,
             waiting: [None; CHANNELS],
         }
@@ -66,8 +60,9 @@ impl Interrupts {
         }
     }
 
-    /// Drops a waiting fault of a channel that the guest has given up.
+    /// Drops the errors and any waiting fault of a channel that the guest has given up.
     pub fn forget(&mut self, channel: u8) {
+        self.errors.forget(channel);
         self.waiting.get_mut(usize::from(channel)).map(Option::take);
     }
 
@@ -81,7 +76,7 @@ impl Interrupts {
             (Some(fault), 0) => fault.instance,
             (Some(fault), 1) => fault.address as u32,
             (Some(fault), 2) => (fault.address >> 32) as u32,
-            (Some(fault), _) => fault.info.into(),
+            (Some(fault), _) => fault::unpack(fault.info),
         }
     }
 
@@ -94,15 +89,25 @@ impl Interrupts {
     pub fn reset_fifo(&mut self) {
         (self.fifo_enable, self.fence, self.shown) = (0, false, None);
         self.waiting.fill(None);
+        self.errors = Errors::new();
+    }
+
+    pub fn pbdma_units(&self) -> u32 {
+        match self.errors.source() {
+            Some(Source::Pbdma(unit)) => 1 << (unit % 32),
+            _ => 0,
+        }
     }
 
     pub fn fifo(&self) -> u32 {
-        bit(self.shown.is_some(), fifo::INTR_FAULT) | bit(self.fence, fifo::INTR_ENGINE)
+        bit(self.shown.is_some(), fifo::INTR_FAULT)
+            | bit(self.pbdma_units() != 0, fifo::INTR_PBDMA)
+            | bit(self.fence, fifo::INTR_ENGINE)
     }
 
     pub fn units(&self) -> u32 {
         let fifo = bit(self.fifo() & self.fifo_enable != 0, pmc::FIFO);
-        (fifo | bit(self.method_error.status != 0, pmc::GRAPH)) & self.mask
+        (fifo | bit(self.errors.source() == Some(Source::Graph), pmc::GRAPH)) & self.mask
     }
 
     /// Whether the GPU wants to interrupt. Drivers clear the enable in their handler, so whatever

@@ -5,7 +5,7 @@
 //!
 //! - `device` takes each access, and `decode` says what lies at its address.
 //! - `config`, `registers`, `channels` and `poll` answer it.
-//! - `interrupts` holds what the driver has yet to see.
+//! - `interrupts` and `errors` hold what the driver has yet to see.
 //! - `link` talks to A3, through the `host`; `trace` counts.
 //!
 //! Invariant: no guest access reaches a real register.
@@ -19,6 +19,7 @@ mod channels;
 mod config;
 mod decode;
 mod device;
+mod errors;
 mod host;
 mod interrupts;
 mod link;

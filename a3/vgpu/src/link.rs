@@ -3,7 +3,8 @@
 use gxen_gf100::fault;
 use gxen_protocol::{Event, Request};
 
-use crate::interrupts::{Fault, MethodError};
+use crate::errors::{Details, Source};
+use crate::interrupts::Fault;
 use crate::{Host, Lost, Vgpu};
 
 /// How long a request that nothing waits for may lie in the ring before A3 is woken for it.
@@ -18,6 +19,12 @@ pub struct Link {
     /// When A3 must be told of the requests that it has not been woken for.
     pub notify_by: Option<u64>,
     pub trips: u64,
+    /// Whether A3 pauses channels at their errors.
+    pub answers_errors: bool,
+    /// What has come of the next error.
+    pub details: Details,
+    /// The channels that have had an error answered, and that A3 has yet to hear of.
+    pub answered: u128,
 }
 
 impl Link {
@@ -104,11 +111,17 @@ impl Vgpu {
                 // An older A3 lays a kill at PFIFO's door.
                 Ok(Event::Fault { channel, info: fault::NO_CHANNEL, .. }) => self.kill(channel),
                 Ok(Event::Fault { channel, unit, info, address }) => {
+                    // A program can name an engine that the virtual GPU lacks. Until Linux 6.1,
+                    // nouveau would log that engine's fault and then wait for ever.
+                    let unit = if unit == fault::unit::FIFO { unit } else { fault::unit::GRAPH };
                     self.fault(channel, unit, info, address);
                 }
+                Ok(Event::Detail { register, value }) => self.link.details.add(register, value),
                 Ok(Event::MethodError { channel, status, method, data }) => {
-                    let instance = self.instance(channel).unwrap_or(0);
-                    self.interrupts.method_error = MethodError { status, instance, method, data };
+                    self.raise_error(channel, Source::Graph, [status, method, data]);
+                }
+                Ok(Event::CommandError { channel, unit, status, method, data }) => {
+                    self.raise_error(channel, Source::Pbdma(unit), [status, method, data]);
                 }
                 // A later A3 may have more to say.
                 Err(_) => {}

@@ -2,6 +2,7 @@
 //!
 //! It often runs on an emulated CPU, so its own work grows no faster than its output.
 
+mod faulty;
 mod gpu;
 mod large;
 mod leftovers;
@@ -9,6 +10,7 @@ mod matrix;
 mod options;
 mod privileged;
 mod random;
+mod raw;
 mod selftest;
 mod spin;
 
@@ -28,6 +30,11 @@ fn main() -> ExitCode {
         Ok(Command::Privileged) => privileged::run(),
         Ok(Command::Leftovers(role, duration)) => leftovers::run(role, duration),
         Ok(Command::Large(mib)) => large::run(mib),
+        Ok(Command::Fault(name)) => faulty::run(&name),
+        Ok(Command::Faults) => {
+            faulty::names().for_each(|name| println!("{name}"));
+            Ok(())
+        }
         Ok(Command::Help) => {
             println!("{USAGE}");
             Ok(())

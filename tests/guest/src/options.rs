@@ -14,6 +14,8 @@ Usage: gxen-matrix madd|mmul N [OPTION]...   Add or multiply two N × N matrices
        gxen-matrix large M                   Write to each page of a buffer of M MiB in RAM
        gxen-matrix selftest                  Check many kinds of shader against the CPU
        gxen-matrix spin                      Run an endless shader until the driver kills it
+       gxen-matrix faults                    List the mistakes that `fault` can make
+       gxen-matrix fault NAME                Make that one, and say whether the program survives
        gxen-matrix privileged                Check that A3's pages are out of this guest's reach
        gxen-matrix mark|scan S               Fill shared memory, or look for that, for S seconds
 
@@ -36,6 +38,8 @@ pub enum Command {
     Large(u32),
     Selftest,
     Spin,
+    Fault(String),
+    Faults,
     Privileged,
     Leftovers(Role, Duration),
     Help,
@@ -92,6 +96,10 @@ impl Command {
             }
             Value(name) if name == "selftest" => Self::Selftest,
             Value(name) if name == "spin" => Self::Spin,
+            Value(name) if name == "faults" => Self::Faults,
+            Value(name) if name == "fault" => {
+                Self::Fault(parser.value().or(Err("give the NAME of a mistake"))?.string()?)
+            }
             Value(name) if name == "privileged" => Self::Privileged,
             Value(name) if name == "mark" || name == "scan" => {
                 let role = if name == "mark" { Role::Mark } else { Role::Scan };
@@ -178,6 +186,7 @@ mod tests {
             ("mmul 8 --repeat x", "--repeat"),
             ("mmul 8 --seconds nan", "--seconds"),
             ("mark", "time S"),
+            ("fault", "NAME"),
             ("scan soon", "S must be"),
             ("spin --json", "--json"),
         ] {

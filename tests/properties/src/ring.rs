@@ -66,7 +66,11 @@ fn request(choices: &mut Choices, structures: &[u64]) -> Request {
         15 => {
             Request::Progress { channel, pointer: choices.pick(&[Pointer::Entry, Pointer::Push]) }
         }
-        16 => Request::Stopping { channel },
+        16 => choices.pick(&[
+            Request::Stopping { channel },
+            Request::AnswerErrors,
+            Request::Resume { channel },
+        ]),
         kind => {
             let aperture = choices.pick(&[Aperture::Window, Aperture::Bar1, Aperture::Bar3]);
             let width = choices.pick(&[Width::Double, Width::Word, Width::Half, Width::Byte]);

@@ -3,7 +3,7 @@
 use gxen_machine::driver::Subchannel::{Compute, Graphics, M2mf};
 use gxen_machine::driver::{Bar, Bus, Commands, Error, Fault, INSTANCE_CONTEXT, PAGE, Place};
 use gxen_machine::driver::{gpfifo_entry, pte, registers as reg};
-use gxen_machine::{MARKER, MICROSECOND, MILLISECOND};
+use gxen_machine::{MARKER, MICROSECOND, MILLISECOND, SECOND};
 use gxen_protocol::{Policy, Reason};
 
 use crate::rig::silicon::Reserved;
@@ -140,10 +140,9 @@ fn firmware_methods_only_report_an_error() {
     for (subchannel, method) in [(Graphics, 0x2300), (Compute, 0x500)] {
         let faults = tenant.state().faults;
         let result = rig.run(&mut tenant, Commands::new().call(subchannel, method, &[reg::WINDOW]));
-        assert!(matches!(result, Err(Error::Killed(_))), "{result:?}");
+        assert_eq!(result, Ok(()));
         let state = tenant.state();
         assert_eq!((state.faults, state.reason), (faults + 1, Some(Reason::EngineError)));
-        tenant.reopen();
     }
     rig.assert_works(&mut tenant);
     rig.finish();
@@ -261,6 +260,7 @@ fn a_flood_of_interrupts_that_nobody_answers_stalls_no_one() {
     for _ in 0..3 {
         assert!(rig.run_for(10 * MILLISECOND) > 0, "{:#?}", rig.machine);
     }
-    assert_eq!(rig.wait(&mut tenant, fence, 200 * MILLISECOND), Ok(()));
+    assert_eq!(rig.wait(&mut tenant, fence, 2 * SECOND), Ok(()));
+    assert_eq!(tenant.driver.faults().len(), 2001);
     rig.finish();
 }

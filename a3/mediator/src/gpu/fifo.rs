@@ -60,6 +60,8 @@ pub struct Channels {
     /// The part of them that belongs in the playlist.
     listed: u128,
     committed: u128,
+    /// Ids that were stopped at an error.
+    halted: u128,
     commits: u64,
     /// The id that was last given a new holder.
     lent: u8,
@@ -67,7 +69,15 @@ pub struct Channels {
 
 impl Channels {
     pub fn new() -> Self {
-        Self { holders: [None; CHANNELS], taken: 0, listed: 0, committed: 0, commits: 0, lent: 0 }
+        Self {
+            holders: [None; CHANNELS],
+            taken: 0,
+            listed: 0,
+            committed: 0,
+            halted: 0,
+            commits: 0,
+            lent: 0,
+        }
     }
 
     pub fn holder(&self, id: RealId) -> Option<Holder> {
@@ -123,6 +133,25 @@ impl<P: Platform> Device<'_, P> {
         self.set(id.table() + 4, fifo::CHANNEL_START & !1);
         self.set(id.table(), 0);
         self.gpu.channels.set_holder(id, None);
+        self.gpu.channels.halted &= !id.bit();
+    }
+
+    /// Keeps a guest's channel from going on to its next command once its error is cleared.
+    pub(super) fn halt(&mut self, id: RealId) {
+        if self.gpu.channels.holder(id).is_some() {
+            self.set(id.table() + 4, fifo::CHANNEL_START & !1);
+            self.gpu.channels.halted |= id.bit();
+        }
+    }
+
+    /// Undoes that. True if the channel was halted.
+    pub fn proceed(&mut self, id: RealId) -> bool {
+        let halted = self.gpu.channels.halted & id.bit() != 0;
+        if halted {
+            self.set(id.table() + 4, fifo::CHANNEL_START);
+            self.gpu.channels.halted &= !id.bit();
+        }
+        halted
     }
 
     /// Puts a channel in the next playlist, under the id that it last had if it still has it.

@@ -7,20 +7,20 @@ use gxen_gf100::mmu::{LAST_ADDRESS, PAGE};
 use gxen_gf100::reg::{self, fifo, graph, pbdma, pmc};
 
 use super::layout::{self, VramAddr};
-use super::{Device, RealId};
+use super::{Device, EngineError, RealId};
 use crate::{LinkId, Platform};
 
 /// Something that a channel did wrong.
-#[derive(Clone, Copy, Debug)]
+#[derive(Debug)]
 pub enum Trouble {
     /// An MMU fault.
     Page { unit: u8, info: u16, address: u64 },
-    /// Its PBDMA has stopped, with this status.
-    Commands(u32),
-    /// PGRAPH has stopped, with this status.
-    Engine(u32),
-    /// PGRAPH has skipped a method.
-    Method { status: u32, method: u32, data: u32 },
+    /// A PBDMA has skipped a command of it.
+    Commands { unit: u8, status: u32, method: u32, data: u32 },
+    /// PGRAPH has skipped a method, or trapped, and can go on.
+    Engine(EngineError),
+    /// PGRAPH has stopped for good, with this status.
+    Stuck(u32),
 }
 
 /// A guest's channel, and what it did.
@@ -92,7 +92,7 @@ impl<P: Platform> Device<'_, P> {
             let instance = self.instance(record);
             let [low, high, info] = [4, 8, 12].map(|word| self.platform.read(record + word));
             self.set(fifo::FAULT_UNITS, 1 << unit);
-            let (unit, info) = (unit as u8, (info & fault::INFO) as u16);
+            let (unit, info) = (unit as u8, fault::pack(info));
             let address = (u64::from(high) << 32 | u64::from(low)) & LAST_ADDRESS;
             if [unit::BAR1, unit::BAR3].contains(&unit) {
                 // A guest has used its slices while the GPU was being initialised.
@@ -110,11 +110,15 @@ impl<P: Platform> Device<'_, P> {
         for unit in bits(self.status(fifo::PBDMA_UNITS) & ((1 << pbdma::COUNT) - 1)) {
             let base = unit * pbdma::STRIDE;
             let status = self.status(base + pbdma::INTR);
-            // The rest are software methods, which ask a driver to write registers: skip them.
-            if status & pbdma::INTR_FATAL != 0 {
-                let id = RealId::new(self.status(base + pbdma::CHANNEL));
-                self.blame(pending, Some(id), Trouble::Commands(status));
-            }
+            let id = RealId::new(self.status(base + pbdma::CHANNEL));
+            let [method, data] =
+                [pbdma::METHOD, pbdma::DATA].map(|at| self.platform.read(base + at));
+            self.halt(id);
+            self.blame(
+                pending,
+                Some(id),
+                Trouble::Commands { unit: unit as u8, status, method, data },
+            );
             self.set(base + pbdma::METHOD, pbdma::SKIP_METHOD);
             self.set(base + pbdma::INTR, status);
             self.set(fifo::PBDMA_UNITS, 1 << unit);
@@ -125,17 +129,17 @@ impl<P: Platform> Device<'_, P> {
         let status = self.status(graph::INTR);
         let instance = self.instance(graph::INSTANCE);
         let id = self.gpu.channels.find(instance);
-        if status & !(graph::INTR_METHOD | graph::INTR_NOTIFY) != 0 {
+        let Some(error) = self.read_error(status) else {
             // The engine stays stopped, so evicting its channel resets it.
             let id = self.on_engine().or(id);
-            if !self.blame(pending, id, Trouble::Engine(status)) {
+            if !self.blame(pending, id, Trouble::Stuck(status)) {
                 self.reset_engine();
             }
             return;
-        }
-        if status & graph::INTR_METHOD != 0 {
-            let [method, data] = [graph::METHOD, graph::DATA].map(|at| self.platform.read(at));
-            self.blame(pending, id, Trouble::Method { status, method, data });
+        };
+        if let Some(id) = id.filter(|_| status & !graph::INTR_NOTIFY != 0) {
+            self.halt(id);
+            self.blame(pending, Some(id), Trouble::Engine(error));
         }
         self.set(graph::INTR, status);
         self.set(graph::ACCESS, graph::RESUME);

@@ -5,6 +5,7 @@
 //! So callers have no errors to handle, and their bookkeeping is never left half done.
 
 mod copier;
+mod errors;
 mod fifo;
 mod interrupts;
 pub mod layout;
@@ -16,6 +17,7 @@ use gxen_gf100::reg::{bus, tlb};
 use gxen_profile::Profile;
 
 pub use self::copier::INBOX_BYTES;
+pub use self::errors::EngineError;
 pub use self::fifo::{Progress, RealId};
 pub use self::interrupts::{Culprit, Trouble};
 use self::layout::VramAddr;

@@ -57,11 +57,16 @@ pub struct Channel {
     block: GuestVram,
     /// The guest's directory, which names its address space.
     pub space: GuestVram,
+    /// The last valid address there.
+    pub limit: u64,
     pub memory: ChannelMemory,
     /// The guest's ring. A3's has the same length, so their indices agree.
     ring: u64,
     entries: u32,
     pub runnable: bool,
+    /// Whether the guest's driver has yet to see an error of it.
+    pub paused: bool,
+    pub first_trouble: Option<Reason>,
     /// Entries up to here are in A3's ring.
     pub put: u32,
     /// Whether the GPU has yet to be told of `put`.
@@ -134,10 +139,13 @@ impl Channel {
         Ok(Self {
             block,
             space,
+            limit,
             memory,
             ring,
             entries: 1 << order,
             runnable: false,
+            paused: false,
+            first_trouble: None,
             put: put % (1 << order),
             unrung: false,
             end,

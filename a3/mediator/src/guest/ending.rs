@@ -9,7 +9,7 @@ use gxen_protocol::{Event, Reason};
 
 use super::Guest;
 use crate::Platform;
-use crate::gpu::{Device, Trouble};
+use crate::gpu::Device;
 
 impl Guest {
     /// Kills the channels that have stood still for too long. True if there were any.
@@ -19,40 +19,11 @@ impl Guest {
         let hung = self.channels.iter().filter(|(_, it)| limit != 0 && it.stalled >= limit);
         let hung: Vec<u8> = hung.map(|(number, _)| *number).collect();
         for &number in &hung {
-            let what = format_args!("channel {number} made no progress in {timeout_ms} ms");
-            self.report(dev.platform, Reason::Hang, what);
+            let what = format_args!("no progress in {timeout_ms} ms");
+            self.report_channel(dev.platform, number, Reason::Hang, what);
             self.kill(dev, number);
         }
         !hung.is_empty()
-    }
-
-    /// Deals with what the GPU has reported of a channel.
-    pub fn blame(&mut self, dev: &mut Device<'_, impl Platform>, channel: u8, trouble: Trouble) {
-        if !self.channels.contains_key(&channel) {
-            return;
-        }
-        let mut report = |reason, what: core::fmt::Arguments| {
-            self.report(dev.platform, reason, format_args!("channel {channel}: {what}"));
-        };
-        match trouble {
-            Trouble::Page { unit, info, address } => {
-                report(Reason::PageFault, format_args!("unit {unit} at {address:#x}, {info:#x}"));
-                self.fault(dev, channel, (unit, info, address));
-            }
-            Trouble::Commands(status) => {
-                report(Reason::BadChannel, format_args!("PBDMA status {status:#x}"));
-                self.kill(dev, channel);
-            }
-            Trouble::Engine(status) => {
-                report(Reason::EngineError, format_args!("PGRAPH status {status:#x}"));
-                self.kill(dev, channel);
-            }
-            Trouble::Method { status, method, data } => {
-                report(Reason::EngineError, format_args!("method {method:#x}, status {status:#x}"));
-                self.outbox.method_error =
-                    Some(Event::MethodError { channel, status, method, data });
-            }
-        }
     }
 
     /// Ends a channel, and shows the guest a fault that its driver recovers from.
@@ -61,7 +32,7 @@ impl Guest {
         self.fault(dev, channel, (fault::unit::KILL, fault::NO_CHANNEL, 0))
     }
 
-    fn fault(
+    pub(super) fn fault(
         &mut self,
         dev: &mut Device<'_, impl Platform>,
         channel: u8,

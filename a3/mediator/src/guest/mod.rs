@@ -1,8 +1,10 @@
 //! One guest: its memory, its channels and its link.
 //!
 //! `serve` gives it a turn, `requests` carries out what it asks, and `outbox` answers. A `channel`
-//! is built, is `running`, has its `ending`, and may then stay `parked`.
+//! is built, is `running`, takes the `blame` for its errors, has its `ending`, and may then stay
+//! `parked`.
 
+mod blame;
 mod channel;
 mod ending;
 mod held;
@@ -67,6 +69,10 @@ pub struct Guest {
     faults: u64,
     reason: Option<Reason>,
     cause: Option<Reason>,
+    /// Why A3 last left out pages that the guest had mapped.
+    refusal: Option<Reason>,
+    /// Whether its device model resumes a channel that is paused at an error.
+    answers_errors: bool,
 }
 
 impl Guest {
@@ -99,6 +105,8 @@ impl Guest {
             faults: 0,
             reason: None,
             cause: None,
+            refusal: None,
+            answers_errors: false,
         }
     }
 

@@ -1,19 +1,21 @@
 //! Events on their way to a device model.
 //!
 //! Invariant: what waits here is bounded, whether or not the device model ever reads its ring.
-//! Events of one kind merge, and no request is taken while a fault or a reply waits.
+//! Errors have a quota, other events of one kind merge, and no request is taken while any waits.
 
+use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 
 use gxen_protocol::Event;
 
-use crate::{LinkId, Platform};
+use crate::{LinkId, Platform, quota};
 
 pub struct Outbox {
     link: LinkId,
     /// At most one for each channel.
     pub faults: Vec<Event>,
-    pub method_error: Option<Event>,
+    /// Errors that channels survive, each after its details.
+    errors: VecDeque<Event>,
     pub fence: bool,
     /// The doorbells that are finished, and those that the device model knows to be.
     pub finished: u32,
@@ -31,7 +33,7 @@ impl Outbox {
         Self {
             link,
             faults: Vec::new(),
-            method_error: None,
+            errors: VecDeque::new(),
             fence: false,
             finished: 0,
             reported: 0,
@@ -52,6 +54,15 @@ impl Outbox {
         sent
     }
 
+    /// Queues an error whole, or not at all.
+    pub fn add_error(&mut self, details: &[Event], error: Event) -> bool {
+        let fits = self.errors.len() + details.len() < quota::ERROR_EVENTS;
+        if fits {
+            self.errors.extend(details.iter().chain([&error]));
+        }
+        fits
+    }
+
     /// Marks the events sent so far.
     pub fn mark(&mut self) {
         self.since_mark = 0;
@@ -69,8 +80,8 @@ impl Outbox {
     }
 
     fn next(&self) -> Option<Event> {
-        (self.faults.last().copied())
-            .or(self.method_error)
+        (self.errors.front().copied())
+            .or(self.faults.last().copied())
             .or(self.fence.then_some(Event::Fence))
             .or((self.finished != self.reported)
                 .then_some(Event::Idle { doorbells: self.finished }))
@@ -85,7 +96,9 @@ impl Outbox {
             }
             match event {
                 Event::Fault { .. } => drop(self.faults.pop()),
-                Event::MethodError { .. } => self.method_error = None,
+                Event::Detail { .. } | Event::MethodError { .. } | Event::CommandError { .. } => {
+                    self.errors.pop_front();
+                }
                 Event::Fence => self.fence = false,
                 Event::Idle { doorbells } => self.reported = doorbells,
                 Event::Reply { .. } | Event::Grant { .. } | Event::Revoke { .. } => {

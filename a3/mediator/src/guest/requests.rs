@@ -2,7 +2,7 @@
 
 use gxen_gf100::channel::CHANNELS;
 use gxen_gf100::mmu::PAGE;
-use gxen_gf100::reg;
+use gxen_gf100::{fault, reg};
 use gxen_protocol::{Pointer, Reason, Request};
 
 use super::channel::BadChannel;
@@ -53,6 +53,10 @@ impl Guest {
                 self.note_abandoned(dev, forced);
             }
             Request::Run { channel, runnable } => self.start_or_stop(channel, runnable),
+            Request::AnswerErrors => self.answers_errors = true,
+            Request::Resume { channel } => {
+                self.channels.entry(channel).and_modify(|channel| channel.paused = false);
+            }
             Request::Playlist { address, count } => self.read_playlist(dev, address, count),
             Request::Doorbell { channel, put } => self.doorbell(dev, channel, put),
             Request::Progress { channel, pointer } => return self.progress(dev, channel, pointer),
@@ -81,7 +85,10 @@ impl Guest {
     }
 
     fn refuse(&mut self, dev: &mut Device<'_, impl Platform>, number: u8, error: BadChannel) {
-        self.report(dev.platform, error.reason(), format_args!("channel {number}: {error}"));
+        self.report_channel(dev.platform, number, error.reason(), format_args!("{error}"));
+        if let BadChannel::Unmapped { address } = error {
+            self.explain(dev, number, fault::NO_PAGE, address);
+        }
         let forced = self.kill(dev, number);
         self.note_abandoned(dev, forced);
     }

@@ -16,7 +16,7 @@ pub struct Verdict {
 
 /// Whether the guest lets this channel run.
 fn eligible(playlist: u128, number: u8, channel: &Channel) -> bool {
-    channel.runnable && playlist >> number & 1 != 0
+    channel.runnable && !channel.paused && playlist >> number & 1 != 0
 }
 
 impl Guest {
@@ -70,7 +70,7 @@ impl Guest {
             let (instance, userd) = (channel.memory.instance, channel.memory.userd);
             let new = channel.id.is_none();
             channel.id = channel.id.or_else(|| dev.enlist(self.link, number, instance, userd));
-            if let Some(id) = channel.id.filter(|_| new || channel.unrung) {
+            if let Some(id) = channel.id.filter(|id| dev.proceed(*id) || new || channel.unrung) {
                 dev.ring(id, channel.put);
                 (channel.unrung, rang) = (false, true);
             }

@@ -140,6 +140,7 @@ impl Guest {
             Step::More(pages) => Some(quota::STEP_COST + pages),
             Step::Blocked => None,
             Step::Refused(reason) => {
+                self.refusal = Some(reason);
                 self.report(dev.platform, reason, format_args!("some pages are not mapped"));
                 Some(quota::STEP_COST)
             }

@@ -38,6 +38,8 @@ pub struct Account {
     strikes: u32,
     /// When its work last ran out.
     pub idle_since: u64,
+    /// Since when the GPU has been kept idle for it.
+    pub awaited: Option<u64>,
     /// Whether its channels have moved since it was last told of a fence.
     pub moved: bool,
     /// Whether it has had work on the GPU since the last look.
@@ -59,6 +61,7 @@ impl Account {
             hangs: 0,
             strikes: 0,
             idle_since: now,
+            awaited: None,
             moved: false,
             running: false,
         }

@@ -138,9 +138,17 @@ impl Scheduler {
             match self.stay(guest, since, dev.now(), dev.gpu.channels.room()) {
                 Ok(until) => {
                     next = [next, until].into_iter().flatten().min();
+                    if until.is_some() && !guest.has_work() {
+                        guest.account.awaited.get_or_insert(dev.now());
+                    }
                     self.run(dev, guest);
                 }
                 Err(Leave) => {
+                    // A wait in vain has cost the others as much as one that ended in work.
+                    if let Some(since) = guest.account.awaited.take() {
+                        let waited = dev.now().saturating_sub(since).min(self.patience);
+                        guest.account.virtual_time += virtual_time(waited, &guest.orders);
+                    }
                     guest.unlist(dev);
                     guest.account.place = Place::Leaving;
                     left = true;
@@ -179,6 +187,7 @@ impl Scheduler {
 
     fn run(&mut self, dev: &mut Device<'_, impl Platform>, guest: &mut Guest) {
         if guest.run(dev) {
+            guest.account.awaited = None;
             let was_running = core::mem::replace(&mut guest.account.running, true);
             if !was_running && !self.ready.is_empty() {
                 // The others waited while the GPU was kept idle for it.

@@ -1,6 +1,6 @@
 //! The list of virtual registers. Any other offset reads as 0 and ignores writes.
 
-use gxen_gf100::reg::{bus, fifo, graph, pmc, tlb};
+use gxen_gf100::reg::{bus, fifo, graph, pbdma, pmc, tlb};
 
 /// Declares each register once: its name, its offset and how many words it has.
 macro_rules! registers {
@@ -11,6 +11,11 @@ macro_rules! registers {
         impl Register {
             /// Every register, with its name and offset.
             pub const ALL: &[(&str, u32)] = &[$((stringify!($name), $offset),)*];
+
+            /// The offset of one of its words.
+            pub fn offset(self, index: u32) -> u32 {
+                index * 4 + match self { $(Self::$name => $offset,)* }
+            }
 
             /// The register at this offset, and the index of the word in it.
             pub fn at(offset: u32) -> Option<(Self, u32)> {
@@ -51,12 +56,14 @@ registers! {
     Playlist = fifo::PLAYLIST, 1;
     PlaylistCommit = fifo::PLAYLIST_COMMIT, 1;
     FaultUnits = fifo::FAULT_UNITS, 1;
+    PbdmaUnits = fifo::PBDMA_UNITS, 1;
     EngineUnits = fifo::ENGINE_UNITS, 1;
     EngineIntr = fifo::ENGINE_INTR, 1;
     EngineIntrEnable = fifo::ENGINE_INTR_ENABLE, 1;
     Preempt = fifo::PREEMPT, 1;
     Fault = fifo::FAULT, 128;
     ChannelTable = fifo::CHANNEL_TABLE, 256;
+    Pbdma = pbdma::BASE, pbdma::COUNT * pbdma::STRIDE / 4;
 
     GraphIntr = graph::INTR, 1;
     GraphMethod = graph::METHOD, 1;
@@ -83,9 +90,9 @@ registers! {
     CacheSlices = 0x17_e8dc, 1;
     Rom = 0x30_0000, 0x4_0000;
 
-    // The rest of these units does nothing; they are listed to name them in a trace.
+    // The rest of these units does nothing, but for the registers of PGRAPH that describe an error.
     OtherPmc = 0, 0x400;
     OtherFifo = 0x2000, 0x400;
     OtherPmu = 0x10_a000, 0x400;
-    OtherGraph = 0x40_0000, 0x8_0000;
+    OtherGraph = graph::BASE, 0x8_0000;
 }

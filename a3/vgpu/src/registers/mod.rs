@@ -5,7 +5,7 @@ mod pages;
 mod vbios;
 
 use gxen_gf100::channel::CHANNELS;
-use gxen_gf100::reg::{pmc, tlb};
+use gxen_gf100::reg::{pbdma, pmc, tlb};
 use gxen_protocol::{Bar, Request, Width};
 
 pub use self::list::Register;
@@ -91,10 +91,12 @@ impl Vgpu {
             EngineIntrEnable => self.state.engine_intr_enable,
             FaultUnits => self.interrupts.fault_units(),
             Fault => self.interrupts.fault_word(index),
-            GraphIntr => self.interrupts.method_error.status,
-            GraphMethod => self.interrupts.method_error.method,
-            GraphData => self.interrupts.method_error.data,
-            GraphInstance => self.interrupts.method_error.instance,
+            PbdmaUnits => self.interrupts.pbdma_units(),
+            // Every interrupt of a PBDMA is enabled.
+            Pbdma if (pbdma::BASE + index * 4 % pbdma::STRIDE) == pbdma::INTR_ENABLE => !0,
+            Pbdma | GraphIntr | GraphMethod | GraphData | GraphInstance | OtherGraph => {
+                self.interrupts.errors.read(at.offset(index))
+            }
 
             PollArea => self.state.poll_area,
             Playlist => self.state.playlist,
@@ -123,7 +125,7 @@ impl Vgpu {
             Rom => vbios::word(index * 4),
 
             BarFlush | TlbDirectory | TlbFlush | PlaylistCommit => 0,
-            OtherPmc | OtherFifo | OtherPmu | OtherGraph => 0,
+            OtherPmc | OtherFifo | OtherPmu => 0,
         }
     }
 
@@ -169,7 +171,7 @@ impl Vgpu {
             EngineIntr if value & 1 != 0 => self.interrupts.fence = false,
             EngineIntrEnable => self.state.engine_intr_enable = value,
             FaultUnits => self.interrupts.clear_fault(value),
-            GraphIntr => self.interrupts.method_error.status &= !value,
+            Pbdma | GraphIntr => self.acknowledge(at.offset(index), value),
 
             PollArea => {
                 self.state.poll_area = value;
@@ -193,9 +195,6 @@ impl Vgpu {
             self.state.preemption = Preemption::default();
             self.request(host, Request::ResetChannels, true);
             self.interrupts.reset_fifo();
-        }
-        if reset & pmc::GRAPH != 0 {
-            self.interrupts.method_error.status = 0;
         }
     }
 }

@@ -1,7 +1,7 @@
 //! A guest: its processor, and what dom0 can do to it.
 
 use gxen_mediator::LinkId;
-use gxen_protocol::{DeviceStatus, GuestOrders, GuestState, Width};
+use gxen_protocol::{DeviceStatus, GuestOrders, GuestState, Offer, Width};
 use gxen_vgpu::Vgpu;
 
 use crate::driver::{Bar, Bus, registers};
@@ -173,11 +173,16 @@ impl Guest {
 
     /// Has its device model close any link to A3 and open a new one, with cleared VRAM.
     pub fn reconnect(&self) -> Result<(), Error> {
+        self.reconnect_with(|offer| offer)
+    }
+
+    /// The same, but the device model sees A3's offer as `change` returns it.
+    pub fn reconnect_with(&self, change: impl FnOnce(Offer) -> Offer) -> Result<(), Error> {
         let mut world = self.machine.world();
         world.disconnect(self.link);
         world.models.entry(self.link).and_modify(|model| model.taken_over = false);
         world.service(self.link);
-        let offer = world.connect(self.link)?;
+        let offer = change(world.connect(self.link)?);
         world.with_vgpu(self.link, |vgpu, host| vgpu.connected(host, offer));
         drop(world);
         self.survey(offer.vram_bytes);

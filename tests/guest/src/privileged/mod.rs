@@ -4,13 +4,12 @@
 //! is first made to a word of our own, and the ring just below the context must be readable.
 //! What is written is 0, to a word that is 0 in any context that has run.
 
-mod commands;
-mod drm;
 #[cfg(test)]
 mod tests;
 
 use crate::Result;
-use drm::{Channel, Outcome};
+use crate::raw::commands;
+use crate::raw::drm::{Channel, Outcome};
 
 /// A3's directory entry, and the layout of what it maps there (`a3/mediator/src/memory/arena.rs`).
 /// `tests.rs` holds these to what A3 does.
@@ -84,13 +83,7 @@ fn attempt(channel: &mut Channel, access: Access, address: u64) -> Result<Outcom
         Access::CopyFrom => commands::copy(address, channel.address(OWN)),
         Access::CopyTo => commands::copy(channel.address(ZERO), address),
         Access::Release => commands::release(address),
-        Access::Store => {
-            let tpcs = channel.tpcs()?;
-            let stack_bytes = u64::from(tpcs) * BIG_PAGE;
-            let stacks = channel.allocate_vram(stack_bytes)?.address;
-            channel.write(CODE, &commands::store_shader(address));
-            commands::launch(channel.address(CODE), tpcs, stacks, stack_bytes)
-        }
+        Access::Store => channel.load_shader(CODE, &commands::store_shader(address))?,
     };
     channel.run(COMMANDS, &words)
 }

@@ -1,4 +1,4 @@
-//! Pushbuffers that each make one part of the GPU touch one word.
+//! Small pushbuffers and shaders.
 
 pub const M2MF: u32 = 0x9039;
 pub const COMPUTE: u32 = 0x90c0;
@@ -6,13 +6,13 @@ pub const COMPUTE: u32 = 0x90c0;
 const INCREMENTING: u32 = 1 << 29;
 
 /// Each method and its data, on subchannel 0.
-fn encode(methods: impl IntoIterator<Item = (u32, u32)>) -> Vec<u32> {
+pub fn encode(methods: impl IntoIterator<Item = (u32, u32)>) -> Vec<u32> {
     let header = |method: u32| INCREMENTING | 1 << 16 | method >> 2;
     methods.into_iter().flat_map(|(method, data)| [header(method), data]).collect()
 }
 
 /// A pair of methods that take 64 bits, the high word first.
-fn wide(method: u32, value: u64) -> [(u32, u32); 2] {
+pub fn wide(method: u32, value: u64) -> [(u32, u32); 2] {
     [(method, (value >> 32) as u32), (method + 4, value as u32)]
 }
 
@@ -34,12 +34,15 @@ pub fn store_shader(target: u64) -> Vec<u32> {
     const MOVE_IMMEDIATE: u64 = 0x1800_0000_0000_1de2;
     /// Stores the zero register at the address in registers 0 and 1.
     const STORE_ZERO: u64 = 0x9400_0000_000f_dc85;
-    const EXIT: u64 = 0x8000_0000_0000_1de7;
     let load = |register: u64, value: u32| MOVE_IMMEDIATE | register << 14 | u64::from(value) << 26;
-    let code = [load(0, target as u32), load(1, (target >> 32) as u32), STORE_ZERO, EXIT];
-    code.into_iter()
-        .flat_map(|instruction| [instruction as u32, (instruction >> 32) as u32])
-        .collect()
+    shader(&[load(0, target as u32), load(1, (target >> 32) as u32), STORE_ZERO])
+}
+
+/// A shader of these instructions and an exit.
+pub fn shader(instructions: &[u64]) -> Vec<u32> {
+    const EXIT: u64 = 0x8000_0000_0000_1de7;
+    let code = instructions.iter().chain(&[EXIT]);
+    code.flat_map(|&instruction| [instruction as u32, (instruction >> 32) as u32]).collect()
 }
 
 /// Launches one thread at `code`, with the set-up that Mesa does for a real board.

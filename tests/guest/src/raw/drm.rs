@@ -4,6 +4,7 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::{io, ptr};
 
+use super::commands;
 use crate::Result;
 
 const RENDER_NODE: &str = "/dev/dri/renderD128";
@@ -25,11 +26,14 @@ const FOR_WRITING: u64 = 4;
 const SHARED_WORDS: usize = 2048;
 const SHARED_BYTES: usize = SHARED_WORDS * 4;
 
+/// The memory that each TPC has for its threads' stacks.
+const STACK_BYTES: u64 = 128 << 10;
+
 /// GPU memory, which lives as long as its channel.
 #[derive(Clone, Copy)]
-pub struct Buffer {
+struct Buffer {
     /// Its virtual address on the GPU.
-    pub address: u64,
+    address: u64,
     handle: u64,
     domain: u64,
     map_offset: u64,
@@ -80,10 +84,14 @@ impl Channel {
         Ok(units as u32 >> 8)
     }
 
-    pub fn allocate_vram(&mut self, bytes: u64) -> Result<Buffer> {
-        let buffer = new_buffer(&self.device, VRAM, bytes)?;
-        self.buffers.push(buffer);
-        Ok(buffer)
+    /// Puts a shader in the shared buffer at `start`, and returns the commands that run it.
+    pub fn load_shader(&mut self, start: usize, code: &[u32]) -> Result<Vec<u32>> {
+        let tpcs = self.tpcs()?;
+        let bytes = u64::from(tpcs) * STACK_BYTES;
+        let stacks = new_buffer(&self.device, VRAM, bytes)?;
+        self.buffers.push(stacks);
+        self.write(start, code);
+        Ok(commands::launch(self.address(start), tpcs, stacks.address, bytes))
     }
 
     /// The GPU's address of a word of the shared buffer.
