@@ -3,6 +3,7 @@
 //! Invariant: the memory sees exactly the bytes that active lanes name.
 //! Threat: addresses are any 64-bit numbers.
 
+use crate::config::WINDOW_BYTES;
 use crate::fault::Outcome;
 use crate::isa::Space;
 use crate::lanes::{LANES, Lanes, Mask, lanes_of, mask_where, per_lane};
@@ -12,7 +13,6 @@ use crate::{Cause, Config};
 
 /// The most words that a lane moves at once.
 pub(crate) const MAX_WORDS: usize = 4;
-const WINDOW_BYTES: u64 = 16 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Direction {
@@ -54,7 +54,7 @@ impl Port<'_> {
         for (window, space) in [(shared_window, Space::Shared), (local_window, Space::Local)] {
             let Some(base) = window else { continue };
             let offset = |lane: usize| addresses[lane].wrapping_sub(base.into());
-            let inside = mask & mask_where(|lane| offset(lane) < WINDOW_BYTES);
+            let inside = mask & mask_where(|lane| offset(lane) < WINDOW_BYTES.into());
             if inside != 0 {
                 let addresses = &per_lane(offset);
                 self.transfer(space, Access { addresses, mask: inside, ..access }, words)?;
@@ -77,16 +77,16 @@ impl Port<'_> {
 
     /// The lanes' words are interleaved, so that a warp's accesses to one variable coalesce.
     fn local(&mut self, access: Access, words: &mut [Lanes]) -> Outcome {
-        let (config, offsets) = (self.config, access.addresses);
-        let outside =
-            |&lane: &usize| offsets[lane] + access.bytes as u64 > config.local_bytes.into();
-        if let Some(lane) = lanes_of(access.mask).find(outside) {
-            return Err(Cause::LocalOutOfRange(offsets[lane] as u32));
+        let (config, mut offsets) = (self.config, [0; LANES]);
+        for lane in lanes_of(access.mask) {
+            let offset = access.addresses[lane] as u32;
+            let place = config.local_place(offset, access.bytes as u32);
+            offsets[lane] = place.ok_or(Cause::LocalOutOfRange(offset))?;
         }
         let base = config.local_area.wrapping_add(self.warp as u64 * config.warp_local_bytes());
         for (index, word) in words.chunks_mut(1).enumerate() {
             let addresses = &per_lane(|lane| {
-                let offset = u64::from(offsets[lane] as u32);
+                let offset = offsets[lane];
                 let row = offset / 4 + index as u64;
                 base.wrapping_add((row * LANES as u64 + lane as u64) * 4 + offset % 4)
             });

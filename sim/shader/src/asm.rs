@@ -57,6 +57,10 @@ pub mod opcode {
     pub const LDL: u64 = code(0xc0, 0x85);
     /// Stores a word of local memory.
     pub const STL: u64 = code(0xc8, 0x85);
+    /// Loads a word from each of two 64-bit generic addresses, the second the same in all lanes.
+    pub const LD_LDU: u64 = code(0xbf, 5);
+    /// The same, with the first from shared memory.
+    pub const LDS_LDU: u64 = code(0xaf, 5);
     /// Branches.
     pub const BRA: u64 = code(0x40, 0x1e7);
     /// Calls.
@@ -108,7 +112,10 @@ pub const fn p(index: u8) -> Predicate {
 
 /// The word at byte `offset` of a constant bank.
 pub const fn constant(bank: u8, offset: u16) -> Operand {
-    assert!(bank < 16 && offset.is_multiple_of(4), "no such constant");
+    assert!(
+        (bank as usize) < crate::CONSTANT_BANKS && offset.is_multiple_of(4),
+        "no such constant"
+    );
     Operand::Constant { bank, offset }
 }
 
@@ -229,6 +236,20 @@ impl Assembler {
         self.emit(opcode | at(data, 14) | at(address, 20) | u64::from(offset) << 26);
     }
 
+    /// A paired load. Each half has a target, an address, and an offset in units of its size.
+    pub fn load_pair(&mut self, opcode: u64, halves: [(Register, Register, i16); 2]) {
+        let [(target, address, _), (uniform_target, uniform_address, _)] = halves;
+        let [offset, uniform_offset] = halves.map(|(.., offset)| {
+            assert!((-512..512).contains(&offset), "{offset} does not fit a paired load");
+            offset as u64 & 0x3ff
+        });
+        let first = at(target, 32) | at(address, 20) | offset << 43;
+        let second = at(uniform_target, 14) | at(uniform_address, 26);
+        self.emit(
+            opcode | first | second | (uniform_offset % 32) << 5 | (uniform_offset / 32) << 38,
+        );
+    }
+
     /// A control instruction without a target.
     pub fn flow(&mut self, opcode: u64) {
         self.emit(opcode);
@@ -265,7 +286,7 @@ fn operand_b(opcode: u64, operand: Operand) -> u64 {
     match operand {
         Operand::Register(register) => at(register, 26),
         Operand::Constant { bank, offset } => {
-            1 << 46 | u64::from(bank) << 42 | u64::from(offset) << 26
+            1 << 46 | u64::from(bank % 16) << 42 | u64::from(offset | u16::from(bank / 16)) << 26
         }
         Operand::Immediate(word) if is_float => {
             assert!(word.trailing_zeros() >= 12, "{word:#x} does not fit an immediate");

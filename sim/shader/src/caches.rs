@@ -56,9 +56,8 @@ impl ConstantCache {
         (bank, offset): (u8, u16),
         len: usize,
     ) -> Outcome<&[u8]> {
-        let Some(&Some(buffer)) = config.constants.get(usize::from(bank)) else {
-            return Err(Cause::UnboundConstantBank(bank));
-        };
+        let buffer = config.constants.get(usize::from(bank));
+        let buffer = buffer.ok_or(Cause::UnboundConstantBank(bank))?.unwrap_or_default();
         let offset = usize::from(offset);
         if offset & (len - 1) != 0 {
             return Err(Cause::Misaligned(offset as u64));

@@ -10,6 +10,15 @@ const MAX_BLOCK: [u32; 3] = [1024, 1024, 64];
 const MAX_BLOCK_THREADS: u32 = 1024;
 const MAX_GRID_SIDE: u32 = 0xffff;
 const MAX_SHARED_BYTES: u32 = 48 << 10;
+/// The size of the two windows, and so of a thread's local address space.
+pub(crate) const WINDOW_BYTES: u32 = 16 << 20;
+
+/// The control stack holds 48 entries in each 512 bytes of its memory.
+const STACK_UNIT_BYTES: u32 = 0x200;
+const STACK_UNIT_ENTRIES: u32 = 48;
+/// A GPU may need fewer entries for the same code, so every warp gets the least here. The most
+/// bounds the interpreter's memory, and the time of an instruction.
+const STACK_ENTRIES: (u32, u32) = (256, 4096);
 
 /// A buffer bound to a constant bank. Reads past its end give 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,8 +42,12 @@ pub struct Config {
     pub block: [u32; 3],
     /// Shared memory for each block (0x24c).
     pub shared_bytes: u32,
-    /// Local memory for each thread (0x204).
+    /// Local memory for each thread, from offset 0 up (0x204).
     pub local_bytes: u32,
+    /// Local memory for each thread that ends at 16 MiB, where CUDA keeps its stack (0x208).
+    pub local_high_bytes: u32,
+    /// Memory for each warp's control stack (0x20c).
+    pub stack_bytes: u32,
     /// The virtual address of the area that holds local memory (0x790).
     pub local_area: u64,
     /// The size of that area (0x798).
@@ -43,8 +56,14 @@ pub struct Config {
     pub shared_window: Option<u32>,
     /// Where the 16 MiB window onto local memory starts among generic addresses (0x77c).
     pub local_window: Option<u32>,
-    /// The buffer bound to each constant bank (0x1694).
+    /// The buffer bound to each constant bank (0x1694). A bank without one reads as zeros.
     pub constants: [Option<ConstantBuffer>; CONSTANT_BANKS],
+    /// The data of the launch itself (0x368), for a special register.
+    pub launch_parameter: u32,
+    /// The grid's id (0x780), for a special register.
+    pub grid_parameter: u32,
+    /// How many multiprocessors the GPU has, for a special register.
+    pub multiprocessors: u32,
 }
 
 impl Config {
@@ -55,7 +74,26 @@ impl Config {
 
     /// The share of the local area that one warp takes.
     pub(crate) fn warp_local_bytes(&self) -> u64 {
-        u64::from(self.local_bytes).next_multiple_of(4) * LANES as u64
+        let parts = [self.local_bytes, self.local_high_bytes];
+        parts.map(|bytes| u64::from(bytes).next_multiple_of(4)).iter().sum::<u64>() * LANES as u64
+    }
+
+    /// Where `len` bytes at this local offset are among a thread's own, if they are.
+    ///
+    /// An instruction's offset has 24 bits and a sign, so the high part also lies just below 0.
+    pub(crate) fn local_place(&self, offset: u32, len: u32) -> Option<u64> {
+        let low_bytes = u64::from(self.local_bytes);
+        if u64::from(offset) + u64::from(len) <= low_bytes {
+            return Some(offset.into());
+        }
+        let depth = WINDOW_BYTES.checked_sub(offset).unwrap_or(offset.wrapping_neg());
+        let inside = (len..=self.local_high_bytes.min(WINDOW_BYTES)).contains(&depth);
+        inside.then(|| self.warp_local_bytes() / LANES as u64 - u64::from(depth))
+    }
+
+    pub(crate) fn stack_entries(&self) -> usize {
+        let in_memory = self.stack_bytes / STACK_UNIT_BYTES * STACK_UNIT_ENTRIES;
+        in_memory.clamp(STACK_ENTRIES.0, STACK_ENTRIES.1) as usize
     }
 
     pub(crate) fn check(&self) -> Result<(), BadLaunch> {

@@ -50,8 +50,10 @@ pub struct Fault<M> {
 /// What an instruction did wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause<M> {
-    /// This instruction word is not one that the interpreter knows.
+    /// This instruction word is none that the sources know.
     UnknownOpcode(u64),
+    /// A GPU would execute the instruction, but the interpreter cannot. This says what it is.
+    Unsupported(&'static str),
     /// The memory refused an access to code, constants or data.
     Memory(M),
     /// This data or branch address is not a multiple of the size of its access.
@@ -60,7 +62,7 @@ pub enum Cause<M> {
     SharedOutOfRange(u32),
     /// This offset is past the thread's local memory.
     LocalOutOfRange(u32),
-    /// No constant buffer is bound to this bank.
+    /// No buffer can be bound to this constant bank, for it is past the last.
     UnboundConstantBank(u8),
     /// Calls, loops and branches nest deeper than the control stack holds.
     StackOverflow,
@@ -81,6 +83,7 @@ impl Cause<()> {
         Some(match self {
             Self::Memory(()) => Cause::Memory(fault?),
             Self::UnknownOpcode(word) => Cause::UnknownOpcode(word),
+            Self::Unsupported(what) => Cause::Unsupported(what),
             Self::Misaligned(address) => Cause::Misaligned(address),
             Self::SharedOutOfRange(offset) => Cause::SharedOutOfRange(offset),
             Self::LocalOutOfRange(offset) => Cause::LocalOutOfRange(offset),
@@ -97,11 +100,12 @@ impl<M: fmt::Debug> fmt::Display for Fault<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.cause {
             Cause::UnknownOpcode(word) => write!(f, "unknown opcode {word:#018x}"),
+            Cause::Unsupported(what) => write!(f, "not supported: {what},"),
             Cause::Memory(fault) => write!(f, "memory fault {fault:x?}"),
             Cause::Misaligned(address) => write!(f, "misaligned address {address:#x}"),
             Cause::SharedOutOfRange(offset) => write!(f, "shared offset {offset:#x} out of range"),
             Cause::LocalOutOfRange(offset) => write!(f, "local offset {offset:#x} out of range"),
-            Cause::UnboundConstantBank(bank) => write!(f, "constant bank {bank} is not bound"),
+            Cause::UnboundConstantBank(bank) => write!(f, "there is no constant bank {bank}"),
             Cause::StackOverflow => f.write_str("control stack overflow"),
             Cause::StackUnderflow => f.write_str("control stack underflow"),
             Cause::BarrierDeadlock => f.write_str("barrier deadlock"),

@@ -1,15 +1,12 @@
 //! Divergence: which lanes of a warp run, and where the others wait.
 //!
 //! Invariant: every lane that has not exited is active or in an entry of the stack, and the
-//! stack is no deeper than [`MAX_DEPTH`].
+//! stack is no deeper than its limit.
 
 use crate::Cause;
 use crate::fault::Outcome;
 use crate::isa::{Control, Region};
 use crate::lanes::Mask;
-
-/// Twice what the 2 KiB that Mesa sets aside for each warp can hold.
-const MAX_DEPTH: usize = 256;
 
 /// Lanes that will resume at `pc`: at the end of a region, or on the other side of a branch.
 #[derive(Clone, Copy, Debug)]
@@ -19,15 +16,21 @@ struct Entry {
     lanes: Mask,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub(crate) struct Flow {
     /// The offset of the next instruction in the code segment.
     pub pc: u32,
     active: Mask,
     stack: Vec<Entry>,
+    limit: usize,
 }
 
 impl Flow {
+    /// Its stack holds up to `limit` entries.
+    pub fn new(limit: usize) -> Self {
+        Self { pc: 0, active: 0, stack: Vec::new(), limit }
+    }
+
     pub fn start(&mut self, pc: u32, lanes: Mask) {
         (self.pc, self.active) = (pc, lanes);
         self.stack.clear();
@@ -64,7 +67,7 @@ impl Flow {
     }
 
     fn push(&mut self, region: Option<Region>, pc: u32, lanes: Mask) -> Outcome {
-        if self.stack.len() == MAX_DEPTH {
+        if self.stack.len() == self.limit {
             return Err(Cause::StackOverflow);
         }
         self.stack.push(Entry { region, pc, lanes });

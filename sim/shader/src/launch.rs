@@ -104,6 +104,7 @@ impl Launch {
         let (index, code_base) = (self.current, self.block.config.code_base);
         let warp = &mut self.warps[index];
         let mut executor = Executor { warp, index, block: &mut self.block, memory };
+        executor.leave_barrier();
         while executor.block.clock < end {
             let (pc, active) = (executor.warp.flow.pc, executor.warp.flow.active());
             let fault = |cause| Fault { address: code_base.wrapping_add(pc.into()), cause };

@@ -1,13 +1,14 @@
 //! An interpreter for Fermi compute shaders.
 //!
 //! A [`Launch`] runs a grid in bounded steps against a [`Memory`]. It decodes each instruction
-//! once and executes it for the 32 lanes of a warp together. [`asm`] and [`kernels`] make code
-//! for it without a compiler.
+//! once and executes it for the 32 lanes of a warp together. [`asm`], [`kernels`] and
+//! [`cuda`] make code for it without a compiler.
 //!
 //! - `launch` gives warps their turns, within the limits of `config`.
 //! - `decode` turns words into the instructions of `isa`, which `caches` keeps.
 //! - `execute` runs one: `alu` computes, `flow` follows branches, and `access` moves data to and
-//!   from `memory` and `shared`. A warp's `registers` hold one value for each of its `lanes`.
+//!   from `memory` and `shared`. A warp's `registers` and `flags` hold one value for each of its
+//!   `lanes`.
 //!
 //! Invariant: no launch and no code can make it panic, overrun a step's budget or allocate
 //! more than a fixed amount.
@@ -16,6 +17,7 @@
 #![forbid(unsafe_code)]
 
 pub mod asm;
+pub mod cuda;
 pub mod kernels;
 
 mod access;
@@ -25,6 +27,7 @@ mod config;
 mod decode;
 mod execute;
 mod fault;
+mod flags;
 mod flow;
 mod isa;
 mod lanes;

@@ -1,17 +1,13 @@
 //! A warp's registers, predicates and flags.
 
+use crate::flags::Flags;
 use crate::isa::{Predicate, Register};
-use crate::lanes::{LANES, Lanes, Mask, contains, merge, per_lane};
+use crate::lanes::{LANES, Lanes, Mask, contains, mask_where, merge, per_lane};
 
 const REGISTERS: usize = 64;
 const PREDICATES: usize = 8;
-
-/// The condition code, which carries arithmetic from one word of a number to the next.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Flags {
-    pub zero: Mask,
-    pub carry: Mask,
-}
+/// Where the flags are in a word that starts with the predicates.
+const FLAGS_AT: u32 = 12;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Registers {
@@ -69,7 +65,26 @@ impl Registers {
     }
 
     pub fn set_flags(&mut self, mask: Mask, flags: Flags) {
-        self.flags.zero = merge(self.flags.zero, flags.zero, mask);
-        self.flags.carry = merge(self.flags.carry, flags.carry, mask);
+        self.flags.update(mask, flags);
+    }
+
+    /// The writable predicates and the flags, each with its bit of a word.
+    fn saved_bits(&mut self) -> impl Iterator<Item = (u32, &mut Mask)> {
+        (0..).zip(&mut self.predicates[..PREDICATES - 1]).chain((FLAGS_AT..).zip(self.flags.each()))
+    }
+
+    /// Each lane's predicates and flags, as a word.
+    pub fn save_flags(&mut self) -> Lanes {
+        self.saved_bits().fold([0; LANES], |words, (bit, value)| {
+            per_lane(|lane| words[lane] | u32::from(contains(*value, lane)) << bit)
+        })
+    }
+
+    /// Sets the predicates and flags whose bits are in `chosen` from those of `words`.
+    pub fn restore_flags(&mut self, mask: Mask, words: &Lanes, chosen: &Lanes) {
+        for (bit, value) in self.saved_bits() {
+            let set_in = |words: &Lanes| mask_where(|lane| words[lane] >> bit & 1 != 0);
+            *value = merge(*value, set_in(words), mask & set_in(chosen));
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::Cause;
 use crate::fault::Outcome;
-use crate::lanes::LANES;
+use crate::lanes::{LANES, lanes_of};
 
 /// Words of shared memory share a lock if they are a multiple of this many words apart.
 const LOCKS: usize = 1024;
@@ -38,8 +38,16 @@ impl SharedMemory {
     }
 }
 
+/// The votes of the threads that came to a barrier.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Tally {
+    pub ayes: u32,
+    pub threads: u32,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 struct Barrier {
+    tally: Tally,
     arrivals: u32,
     /// How many arrivals open it; 0 stands for every warp that has not exited.
     needed: u32,
@@ -52,6 +60,8 @@ pub(crate) struct Barriers {
     barriers: [Barrier; BARRIERS],
     live: Warps,
     waiting: Warps,
+    /// For each warp, that of the last barrier that released it.
+    tallies: [Tally; Warps::BITS as usize],
 }
 
 impl Barriers {
@@ -69,10 +79,16 @@ impl Barriers {
         self.live & !self.waiting
     }
 
-    pub fn arrive(&mut self, warp: usize, id: u32, threads: u32, wait: bool) {
+    pub fn tally(&self, warp: usize) -> Tally {
+        self.tallies[warp]
+    }
+
+    pub fn arrive(&mut self, warp: usize, id: u32, threads: u32, wait: bool, votes: Tally) {
         let id = id as usize % BARRIERS;
         let (barrier, waiter) = (&mut self.barriers[id], Warps::from(wait) << warp);
         barrier.arrivals += 1;
+        barrier.tally.ayes = barrier.tally.ayes.wrapping_add(votes.ayes);
+        barrier.tally.threads = barrier.tally.threads.wrapping_add(votes.threads);
         barrier.needed = threads.div_ceil(LANES as u32);
         barrier.waiting |= waiter;
         self.waiting |= waiter;
@@ -90,7 +106,9 @@ impl Barriers {
         let barrier = &mut self.barriers[id];
         let needed = if barrier.needed == 0 { self.live.count_ones() } else { barrier.needed };
         if barrier.arrivals >= needed {
-            self.waiting &= !std::mem::take(barrier).waiting;
+            let Barrier { tally, waiting, .. } = std::mem::take(barrier);
+            self.waiting &= !waiting;
+            lanes_of(waiting).for_each(|warp| self.tallies[warp] = tally);
         }
     }
 }

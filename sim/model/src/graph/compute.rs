@@ -6,11 +6,14 @@ use super::classes::Failed;
 use super::context::Class;
 use super::errors::{DataError, Error, WarpError};
 use super::{Graph, Job};
+use crate::board::TPCS;
 use crate::memory::{Fault, Port};
 use crate::words::{self, bit, bits};
 use crate::work::Budget;
 
 const LOCAL_BYTES: u32 = 0x204;
+const LOCAL_HIGH_BYTES: u32 = 0x208;
+const STACK_BYTES: u32 = 0x20c;
 const SHARED_WINDOW: u32 = 0x214;
 const GRID: u32 = 0x238;
 const SHARED_BYTES: u32 = 0x24c;
@@ -18,6 +21,7 @@ const LAUNCH: u32 = 0x368;
 const BLOCK: u32 = 0x3ac;
 const ENTRY: u32 = 0x3b4;
 const LOCAL_WINDOW: u32 = 0x77c;
+const GRID_PARAMETER: u32 = 0x780;
 const LOCAL_AREA: u32 = 0x790;
 const LOCAL_AREA_BYTES: u32 = 0x798;
 const UNBIND_ALL: u32 = 0x10f4;
@@ -67,11 +71,16 @@ impl Graph {
             block: sides(BLOCK),
             shared_bytes: get(SHARED_BYTES),
             local_bytes: get(LOCAL_BYTES),
+            local_high_bytes: get(LOCAL_HIGH_BYTES),
+            stack_bytes: get(STACK_BYTES),
             local_area: self.context.address(Class::Compute, LOCAL_AREA),
             local_area_bytes: words::address(get(LOCAL_AREA_BYTES), get(LOCAL_AREA_BYTES + 4)),
             shared_window: window(SHARED_WINDOW),
             local_window: window(LOCAL_WINDOW),
             constants: self.context.banks(),
+            launch_parameter: get(LAUNCH),
+            grid_parameter: get(GRID_PARAMETER),
+            multiprocessors: TPCS.iter().sum(),
         }
     }
 
@@ -95,6 +104,10 @@ impl Graph {
         };
         let error = match fault.cause {
             Cause::Memory(fault) => return Err(fault),
+            Cause::Unsupported(what) => {
+                port.dropped(format_args!("the rest of a kernel, at {what}"));
+                WarpError::IllegalInstruction
+            }
             Cause::UnknownOpcode(_) | Cause::Breakpoint => WarpError::IllegalInstruction,
             Cause::Misaligned(_) => WarpError::Misaligned,
             Cause::SharedOutOfRange(_) | Cause::LocalOutOfRange(_) => WarpError::OutOfRange,

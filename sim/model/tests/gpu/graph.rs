@@ -1,6 +1,7 @@
 //! PGRAPH: contexts, classes, macros, errors and recovery.
 
 use gxen_model::{Activity, CONTEXT_BYTES, Target, Unit};
+use gxen_shader::cuda::{self, at};
 use gxen_shader::kernels::{self, Kernel};
 
 use crate::rig::*;
@@ -41,6 +42,53 @@ fn a_kernel_runs_in_bounded_steps_before_its_release() {
     rig.run();
     assert_eq!((rig.peek(DATA), rig.peek(DATA + 16)), (5000, 1));
     assert_eq!((rig.read(0x2640), rig.read(0x40_0700)), (1, 0));
+}
+
+fn compute(methods: Vec<(u32, u32)>) -> Push {
+    methods
+        .into_iter()
+        .fold(Push::graph(), |push, (method, data)| push.set(COMPUTE, method, &[data]))
+}
+
+#[test]
+fn a_cuda_launch_needs_its_last_bank_and_its_high_local_memory() {
+    let inputs = std::array::from_fn(|index| 1 << (index % 32) | index as u32);
+    let launch = cuda::launch(DATA, (DATA + 0x2_0000, 0x2_0000), 9);
+    let without_high_part =
+        launch.iter().map(|&(at, data)| (at, if at == 0x208 { 0 } else { data }));
+    for (methods, token, report) in [
+        (launch.clone(), 9, None),
+        ([&[(0x1694, 0x1100)], &launch[..]].concat(), 0, None),
+        (without_high_part.collect(), 9, Some("local offset 0xfffc34 out of range")),
+        // Without bank 0, the inputs are at address 0.
+        ([&[(0x10f4, 0x100)], &launch[..]].concat(), 0, Some("fault")),
+        (vec![(0x1694, 0x1201)], 9, Some("InvalidValue")),
+    ] {
+        let mut rig = Rig::new();
+        let (mut channel, mut other) = (rig.channel(0), rig.channel(1));
+        rig.poke(DATA + at::CODE, &cuda::code());
+        rig.poke(DATA + at::INPUT, &inputs);
+        rig.execute(&mut channel, compute(cuda::bind(DATA, 9)));
+        rig.execute(&mut other, compute(cuda::bind(DATA + 0x1000, 0)));
+        rig.execute(&mut channel, compute(methods));
+        let results = (0..cuda::THREADS).map(|at| rig.peek(DATA + at::RESULT + 4 * u64::from(at)));
+        assert_eq!(results.eq(cuda::results(&inputs, token)), report.is_none());
+        match report {
+            None => assert_eq!((rig.peek(DATA + at::FENCE), rig.bus.reports), (9, vec![])),
+            Some(report) => assert!(rig.bus.reports[0].contains(report), "{:?}", rig.bus.reports),
+        }
+    }
+}
+
+#[test]
+fn a_kernel_that_reads_a_texture_is_stopped_and_counted_as_dropped() {
+    let mut rig = Rig::new();
+    let mut channel = rig.channel(0);
+    let code = 0x8000_0000_0000_1c06_u64.to_le_bytes().to_vec();
+    let setup = rig.prepare(&Kernel { code, ..kernels::endless_loop() });
+    rig.execute(&mut channel, setup.launch());
+    assert_eq!((rig.gpu.counters().dropped, rig.gpu.counters().errors), (1, 1));
+    assert!(rig.bus.reports[0].ends_with("at a texture instruction"), "{:?}", rig.bus.reports);
 }
 
 #[test]

@@ -102,7 +102,7 @@ fn shorten(value: i128, precision: u32, rounding: Rounding) -> f64 {
     if value < 0 { -rounded } else { rounded }
 }
 
-fn narrow(x: f64, rounding: Rounding) -> f32 {
+pub(super) fn narrow(x: f64, rounding: Rounding) -> f32 {
     let nearest = x.abs() as f32;
     let magnitude = match (rounding, rounds_outward(rounding, x < 0.0)) {
         (Rounding::Nearest, _) => nearest,
@@ -113,7 +113,7 @@ fn narrow(x: f64, rounding: Rounding) -> f32 {
     if x.is_sign_negative() { -magnitude } else { magnitude }
 }
 
-fn half_value(bits: u16) -> f64 {
+pub(crate) fn half_value(bits: u16) -> f64 {
     let (exponent, fraction) = (i32::from(bits >> 10 & 0x1f), f64::from(bits & 0x3ff) / 1024.0);
     let magnitude = match exponent {
         0 => fraction * 2f64.powi(HALF_MIN_EXPONENT),

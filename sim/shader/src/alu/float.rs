@@ -2,8 +2,10 @@
 //!
 //! The special functions are the host's, and so more exact than a GPU's.
 
+use super::convert::narrow;
+use super::directed;
 use super::integer::select;
-use crate::isa::{Condition, DoubleOp, FloatModifiers, FloatOp, Function};
+use crate::isa::{Condition, DoubleOp, FloatModifiers, FloatOp, Function, Rounding};
 use crate::lanes::{LANES, Lanes, Mask, contains, mask_where, per_lane};
 use crate::registers::Registers;
 
@@ -24,14 +26,32 @@ pub(crate) fn single(
             }
         }
     }
+    let (rounding, nearest) = (modifiers.rounding, modifiers.rounding == Rounding::Nearest);
     let results = match op {
-        FloatOp::Add => per_lane(|lane| a[lane] + b[lane]),
+        FloatOp::Add if nearest => per_lane(|lane| a[lane] + b[lane]),
+        FloatOp::Add => per_lane(|lane| directed::single(a[lane], 1.0, b[lane], rounding)),
         FloatOp::Multiply { scale } => {
             // The product of two floats is exact as a double, so this rounds only once.
             let factor = 2f64.powi(scale.into());
-            per_lane(|lane| (f64::from(a[lane]) * f64::from(b[lane]) * factor) as f32)
+            let exact = per_lane(|lane| f64::from(a[lane]) * f64::from(b[lane]) * factor);
+            per_lane(
+                |lane| if nearest { exact[lane] as f32 } else { narrow(exact[lane], rounding) },
+            )
         }
-        FloatOp::MultiplyAdd => per_lane(|lane| a[lane].mul_add(b[lane], c[lane])),
+        FloatOp::MultiplyAdd if nearest => per_lane(|lane| a[lane].mul_add(b[lane], c[lane])),
+        FloatOp::MultiplyAdd => {
+            per_lane(|lane| directed::single(a[lane], b[lane], c[lane], rounding))
+        }
+        FloatOp::Quad { source, ops } => per_lane(|lane| {
+            let source = usize::from(source);
+            let a = a[if source < 4 { lane & !3 | source } else { lane ^ (source - 3) }];
+            match ops >> (6 - 2 * (lane % 4)) & 3 {
+                0 => directed::single(a, 1.0, b[lane], rounding),
+                1 => directed::single(a, -1.0, b[lane], rounding),
+                2 => directed::single(a, 1.0, -b[lane], rounding),
+                _ => b[lane],
+            }
+        }),
         FloatOp::MinMax { minimum } => {
             let minimum = registers.predicate(minimum);
             per_lane(|lane| min_max(a[lane].into(), b[lane].into(), contains(minimum, lane)) as f32)
@@ -65,10 +85,15 @@ pub(crate) fn double(
     registers: &Registers,
 ) -> Lanes<u64> {
     let [a, b, c] = [0, 1, 2].map(|at| doubles(&operands[at], modifiers, at));
+    let (rounding, nearest) = (modifiers.rounding, modifiers.rounding == Rounding::Nearest);
+    let fused = |a, b, c| directed::double(a, b, c, rounding);
     let results = match op {
-        DoubleOp::Add => per_lane(|lane| a[lane] + b[lane]),
-        DoubleOp::Multiply => per_lane(|lane| a[lane] * b[lane]),
-        DoubleOp::MultiplyAdd => per_lane(|lane| a[lane].mul_add(b[lane], c[lane])),
+        DoubleOp::Add if nearest => per_lane(|lane| a[lane] + b[lane]),
+        DoubleOp::Add => per_lane(|lane| fused(a[lane], 1.0, b[lane])),
+        DoubleOp::Multiply if nearest => per_lane(|lane| a[lane] * b[lane]),
+        DoubleOp::Multiply => per_lane(|lane| fused(a[lane], b[lane], directed::neutral(rounding))),
+        DoubleOp::MultiplyAdd if nearest => per_lane(|lane| a[lane].mul_add(b[lane], c[lane])),
+        DoubleOp::MultiplyAdd => per_lane(|lane| fused(a[lane], b[lane], c[lane])),
         DoubleOp::MinMax { minimum } => {
             let minimum = registers.predicate(minimum);
             per_lane(|lane| min_max(a[lane], b[lane], contains(minimum, lane)))

@@ -1,8 +1,8 @@
 //! From instruction words to [`Instruction`]s.
 //!
 //! Bits 2:0 of a 64-bit word choose a family and its top bits an opcode, written here as the
-//! top byte with operand bits clear. A modifier that would change the result and that we do
-//! not implement makes the whole word unknown, so nothing is ever executed wrongly.
+//! top byte with operand bits clear. A word that no source knows is unknown, and one that we
+//! cannot execute exactly is unsupported, so nothing is ever executed wrongly.
 
 mod control;
 mod float;
@@ -10,11 +10,20 @@ mod integer;
 mod memory;
 mod misc;
 mod short;
+mod video;
 
-use crate::isa::{Instruction, Logic, Op, Operand, Predicate, Register, SetOutput, Sign, Test};
+use crate::flags::FlagTest;
+use crate::isa::{
+    Filter, Instruction, Logic, Op, Operand, Predicate, Register, Rounding, SetOutput, Sign, Test,
+};
 
 /// An operand that the instruction does not have.
 const NONE: Operand = Operand::Register(Register::ZERO);
+
+const ROUNDINGS: [Rounding; 4] =
+    [Rounding::Nearest, Rounding::Down, Rounding::Up, Rounding::TowardZero];
+
+const GRAPHICS: &str = "an instruction for drawing";
 
 /// Whether the instruction that starts with this word has no second word.
 pub(crate) fn is_short(low_word: u32) -> bool {
@@ -25,13 +34,14 @@ pub(crate) fn is_short(low_word: u32) -> bool {
 pub(crate) fn decode(word: u64, pc: u32) -> Option<Instruction> {
     let word = Word(word);
     if is_short(word.0 as u32) {
-        return short::decode(word).map(|short| Instruction { join: false, bytes: 4, ..short });
+        return short::decode(word, pc).map(|short| Instruction { join: false, bytes: 4, ..short });
     }
     match word.field(0, 3) {
         0 => float::single(word),
         1 => float::double(word),
         2 => integer::long_immediate(word).or_else(|| float::long_immediate(word)),
         3 => integer::decode(word),
+        4 if word.bit(63) => video::decode(word),
         4 => misc::decode(word),
         5 => memory::decode(word),
         6 => memory::constant(word),
@@ -85,6 +95,18 @@ impl Word {
         Predicate { index: self.field(at, 3) as u8, negated: false }
     }
 
+    fn flag_test(self, at: u32) -> Option<FlagTest> {
+        FlagTest::new(self.field(at, 5))
+    }
+
+    /// The lanes of each quad that a move writes.
+    fn quad_filter(self) -> Filter {
+        match self.field(5, 4) as u8 {
+            0xf => Filter::None,
+            lanes => Filter::Quad(lanes),
+        }
+    }
+
     fn logic(self, at: u32) -> Logic {
         [Logic::And, Logic::Or, Logic::Xor, Logic::Second][self.field(at, 2) as usize]
     }
@@ -134,6 +156,16 @@ impl Word {
 
     fn instruction(self, op: Op, operands: [Operand; 3]) -> Instruction {
         let (guard, target) = (self.predicate(10), self.register(14));
-        Instruction { op, guard, target, operands, join: self.bit(4), bytes: 8 }
+        let (filter, join) = (Filter::None, self.bit(4));
+        Instruction { op, guard, filter, target, operands, sets_flags: false, join, bytes: 8 }
+    }
+
+    fn bare(self, op: Op) -> Instruction {
+        self.instruction(op, [NONE; 3])
+    }
+
+    /// It stops the shader even if its guard is false, for not every form has one.
+    fn unsupported(self, what: &'static str) -> Option<Instruction> {
+        Some(self.bare(Op::Unsupported(what)).unguarded())
     }
 }

@@ -5,7 +5,7 @@ use crate::access::{Access, Direction, MAX_WORDS, Port, unpack};
 use crate::alu::float::flush_if;
 use crate::alu::integer::sortable;
 use crate::fault::Outcome;
-use crate::isa::{Atomic, Instruction, MemoryOp, Operand, Register, Space, Width};
+use crate::isa::{Atomic, Instruction, Load, MemoryOp, Operand, Register, Space, Width};
 use crate::lanes::{LANES, Lanes, Mask, lanes_of, per_lane};
 
 impl Executor<'_> {
@@ -69,6 +69,23 @@ impl Executor<'_> {
             }
             MemoryOp::StoreUnlocked => lanes_of(mask).for_each(|lane| _ = set_locked(lane, false)),
             _ => {}
+        }
+        Ok(())
+    }
+
+    pub(super) fn load_pair(
+        &mut self,
+        instruction: &Instruction,
+        loads: [Load; 2],
+        mask: Mask,
+    ) -> Outcome {
+        let mut addresses = [[0; LANES]; 2];
+        for ((addresses, load), base) in addresses.iter_mut().zip(loads).zip(instruction.operands) {
+            *addresses = self.addresses(base, load.space, load.offset.into())?;
+        }
+        for (addresses, Load { target, space, width, .. }) in addresses.iter().zip(loads) {
+            let half = Instruction { target, ..*instruction };
+            self.access(&half, MemoryOp::Load, space, width, addresses, mask)?;
         }
         Ok(())
     }

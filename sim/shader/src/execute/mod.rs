@@ -1,16 +1,19 @@
 //! Executes one instruction for one warp.
 
+mod control;
 mod memory;
+mod special;
 
-use crate::alu::{convert::convert, float, integer};
+use crate::alu::{convert, float, integer, video};
 use crate::caches::ConstantCache;
 use crate::fault::Outcome;
+use crate::flags::Flags;
 use crate::flow::Flow;
 use crate::isa::{
-    Control, Conversion, Instruction, Number, Op, Operand, Region, Register, SetOutput, Special,
+    Control, Conversion, Filter, Instruction, Number, Op, Operand, Reduction, Region, SetOutput,
     Test, Vote,
 };
-use crate::lanes::{LANES, Lanes, Mask, contains, lanes_of, mask_where, per_lane};
+use crate::lanes::{LANES, Lanes, Mask, contains, lanes_of, mask_where, merge, per_lane};
 use crate::memory::AnyMemory;
 use crate::registers::Registers;
 use crate::shared::{Barriers, SharedMemory};
@@ -24,6 +27,8 @@ pub(crate) struct Warp {
     threads: [Lanes; 3],
     /// The lanes that hold a thread. The last warp of a block may have fewer than 32.
     pub populated: Mask,
+    /// What these lanes want from the barrier that the warp waits at.
+    reduction: Option<(Reduction, Mask)>,
 }
 
 impl Warp {
@@ -37,7 +42,8 @@ impl Warp {
             thread.map(|thread| thread / width / height),
         ];
         let populated = mask_where(|lane| thread[lane] < config.block_threads());
-        Self { registers: Registers::new(), flow: Flow::default(), threads, populated }
+        let flow = Flow::new(config.stack_entries());
+        Self { registers: Registers::new(), flow, threads, populated, reduction: None }
     }
 }
 
@@ -66,7 +72,12 @@ impl Executor<'_> {
     pub fn execute(&mut self, instruction: &Instruction) -> Outcome {
         let Warp { registers, flow, .. } = &mut *self.warp;
         flow.pc = flow.pc.wrapping_add(instruction.bytes.into());
-        let mask = flow.active() & registers.predicate(instruction.guard);
+        let passing = match instruction.filter {
+            Filter::None => Mask::MAX,
+            Filter::Flags(test) => registers.flags().pass(test),
+            Filter::Quad(lanes) => Mask::from(lanes) * 0x1111_1111,
+        };
+        let mask = flow.active() & registers.predicate(instruction.guard) & passing;
         if mask == 0 {
             return Ok(());
         }
@@ -78,12 +89,13 @@ impl Executor<'_> {
     }
 
     fn dispatch(&mut self, instruction: &Instruction, mask: Mask) -> Outcome {
-        let Instruction { op, target, operands, .. } = *instruction;
+        let Instruction { op, target, operands, sets_flags, .. } = *instruction;
         match op {
             Op::Nothing => {}
+            Op::Unsupported(what) => return Err(Cause::Unsupported(what)),
             Op::Integer(op) => {
                 let (values, flags) = self.with_words(operands, |words, registers| {
-                    integer::compute(op, words, registers)
+                    integer::compute(op, words, registers, sets_flags)
                 })?;
                 self.warp.registers.set(target, mask, &values);
                 if let Some(flags) = flags {
@@ -95,14 +107,36 @@ impl Executor<'_> {
                     float::single(op, modifiers, words, registers)
                 })?;
                 self.warp.registers.set(target, mask, &values);
+                if sets_flags {
+                    self.set_flags(Number::Float(32), &values.map(u64::from), mask);
+                }
             }
             Op::Double(op, modifiers) => {
                 let [a, b, c] = operands;
                 let pairs = [self.pair(a)?, self.pair(b)?, self.pair(c)?];
                 let values = float::double(op, modifiers, &pairs, &self.warp.registers);
-                self.warp.registers.set_pair(target, mask, &values);
+                self.set_result(instruction, Number::Float(64), &values, mask);
             }
-            Op::Convert(conversion) => self.convert(conversion, target, operands[1], mask)?,
+            Op::Convert(conversion) => self.convert(instruction, conversion, mask)?,
+            Op::Video(op) => {
+                let values = self.with_words(operands, |[a, b, c], _| {
+                    per_lane(|lane| video::compute(op, a[lane], b[lane], c[lane]).into())
+                })?;
+                self.set_result(instruction, Number::Signed(32), &values, mask);
+            }
+            Op::SaveFlags { shift } => {
+                let saved = self.warp.registers.save_flags();
+                let values = self.with_words(operands, |[a, b, _], _| {
+                    per_lane(|lane| {
+                        merge(a[lane], saved[lane] << shift, (b[lane] & 0xffff) << shift)
+                    })
+                })?;
+                self.warp.registers.set(target, mask, &values);
+            }
+            Op::RestoreFlags { shift } => {
+                let (words, chosen) = (self.word(operands[0])?, self.word(operands[1])?);
+                self.warp.registers.restore_flags(mask, &words.map(|word| word >> shift), &chosen);
+            }
             Op::Set { test, logic, with, output } => {
                 let passed = self.test(test, operands)?;
                 let registers = &mut self.warp.registers;
@@ -112,6 +146,9 @@ impl Executor<'_> {
                     SetOutput::Word(word) => {
                         let values = per_lane(|lane| if contains(result, lane) { word } else { 0 });
                         registers.set(target, mask, &values);
+                        if sets_flags {
+                            registers.set_flags(mask, Flags::of_integers(&values));
+                        }
                     }
                     SetOutput::Predicates(first, second) => {
                         registers.set_predicate(first, mask, result);
@@ -138,6 +175,7 @@ impl Executor<'_> {
                 let addresses = self.addresses(operands[0], space, offset)?;
                 self.access(instruction, op, space, width, &addresses, mask)?;
             }
+            Op::LoadPair(loads) => self.load_pair(instruction, loads, mask)?,
             Op::LoadConstant { bank, banked, width, offset } => {
                 let indices = self.word(operands[0])?;
                 let places = per_lane(|lane| {
@@ -146,11 +184,10 @@ impl Executor<'_> {
                 });
                 self.load_constants(target, width, &places, mask)?;
             }
-            Op::Barrier { wait } => {
-                let lane = mask.trailing_zeros() as usize;
-                let (id, threads) = (self.word(operands[0])?[lane], self.word(operands[1])?[lane]);
-                self.block.barriers.arrive(self.index, id, threads, wait);
+            Op::Barrier { wait, vote, reduction } => {
+                self.barrier(instruction, wait, vote, reduction, mask)?;
             }
+            Op::Indirect { control, table } => self.indirect(instruction, control, table, mask)?,
             Op::Control(control) => self.warp.flow.execute(control, mask)?,
             Op::Breakpoint => return Err(Cause::Breakpoint),
         }
@@ -203,24 +240,49 @@ impl Executor<'_> {
 
     fn convert(
         &mut self,
+        instruction: &Instruction,
         conversion: Conversion,
-        target: Register,
-        operand: Operand,
         mask: Mask,
     ) -> Outcome {
-        let is_wide = |number| {
-            matches!(number, Number::Unsigned(64) | Number::Signed(64) | Number::Float(64))
+        let mut values = match (conversion.from, instruction.operands[1]) {
+            (Number::Unsigned(64) | Number::Signed(64), Operand::Immediate(word)) => {
+                [i64::from(word.cast_signed()).cast_unsigned(); LANES]
+            }
+            (from, operand) if from.bits() == 64 => self.pair(operand)?,
+            (_, operand) => self.word(operand)?.map(u64::from),
         };
-        let mut values = match is_wide(conversion.from) {
-            true => self.pair(operand)?,
-            false => self.word(operand)?.map(u64::from),
-        };
-        lanes_of(mask).for_each(|lane| values[lane] = convert(conversion, values[lane]));
-        match is_wide(conversion.to) {
-            true => self.warp.registers.set_pair(target, mask, &values),
-            false => self.warp.registers.set(target, mask, &values.map(|value| value as u32)),
-        }
+        lanes_of(mask).for_each(|lane| values[lane] = convert::convert(conversion, values[lane]));
+        self.set_result(instruction, conversion.to, &values, mask);
         Ok(())
+    }
+
+    fn set_result(
+        &mut self,
+        instruction: &Instruction,
+        kind: Number,
+        values: &Lanes<u64>,
+        mask: Mask,
+    ) {
+        let (registers, target) = (&mut self.warp.registers, instruction.target);
+        match kind.bits() {
+            64 => registers.set_pair(target, mask, values),
+            _ => registers.set(target, mask, &values.map(|value| value as u32)),
+        }
+        if instruction.sets_flags {
+            self.set_flags(kind, values, mask);
+        }
+    }
+
+    fn set_flags(&mut self, kind: Number, values: &Lanes<u64>, mask: Mask) {
+        let floats = |value: fn(u64) -> f64| Flags::of_floats(&values.map(value));
+        let flags = match kind {
+            Number::Float(16) => floats(|bits| convert::half_value(bits as u16)),
+            Number::Float(32) => floats(|bits| f32::from_bits(bits as u32).into()),
+            Number::Float(_) => floats(f64::from_bits),
+            _ if kind.bits() == 64 => floats(|bits| bits.cast_signed() as f64),
+            _ => Flags::of_integers(&values.map(|value| value as u32)),
+        };
+        self.warp.registers.set_flags(mask, flags);
     }
 
     fn test(&mut self, test: Test, operands: [Operand; 3]) -> Outcome<Mask> {
@@ -243,30 +305,12 @@ impl Executor<'_> {
                 let registers = &self.warp.registers;
                 Ok(logic.apply(registers.predicate(first), registers.predicate(second)))
             }
+            Test::Flags(test) => Ok(self.warp.registers.flags().pass(test)),
+            Test::Fields(condition, [first, second]) => {
+                self.with_words(operands, |[a, b, _], _| {
+                    float::compare(condition, &a.map(|a| first.read(a)), &b.map(|b| second.read(b)))
+                })
+            }
         }
-    }
-
-    fn special(&self, special: Special) -> Lanes {
-        let Block { config, position, clock, .. } = &*self.block;
-        let threads = &self.warp.threads;
-        let uniform = match special {
-            Special::Lane => return per_lane(|lane| lane as u32),
-            Special::PackedThread => {
-                let [x, y, z] = threads;
-                return per_lane(|lane| x[lane] | y[lane] << 16 | z[lane] << 26);
-            }
-            Special::Thread(axis) => return threads[usize::from(axis)],
-            Special::LaneMask(condition) => {
-                return per_lane(|own| mask_where(|lane| condition.holds(Some(lane.cmp(&own)))));
-            }
-            Special::PhysicalId => (self.index as u32) << 8,
-            Special::Block(axis) => position[usize::from(axis)],
-            Special::BlockSize(axis) => config.block[usize::from(axis)],
-            Special::GridSize(axis) => config.grid[usize::from(axis)],
-            Special::SharedWindow => config.shared_window.unwrap_or(0),
-            Special::LocalWindow => config.local_window.unwrap_or(0),
-            Special::Clock { high } => (clock >> if high { 32 } else { 0 }) as u32,
-        };
-        [uniform; LANES]
     }
 }

@@ -2,7 +2,7 @@
 
 use gxen_shader::Cause;
 use gxen_shader::asm::opcode::*;
-use gxen_shader::asm::{Condition, p, r};
+use gxen_shader::asm::{Assembler, Condition, p, r};
 
 use crate::{RESULT, THREAD, check, run};
 
@@ -10,12 +10,12 @@ const SIGNED: u64 = 1 << 5;
 const MIN: u32 = 1 << 31;
 const MAX: u32 = u32::MAX;
 
-const fn code(top_byte: u64, family: u64) -> u64 {
+pub const fn code(top_byte: u64, family: u64) -> u64 {
     top_byte << 56 | family
 }
 
 /// Runs `opcode` with A, B and C in register pairs, and returns the pair it leaves.
-fn wide(opcode: u64, inputs: &[u64]) -> u64 {
+pub fn wide(opcode: u64, inputs: &[u64]) -> u64 {
     let halves = run(2, |asm| {
         for (index, &input) in (1..).zip(inputs) {
             asm.mov(r(2 * index), input as u32);
@@ -32,7 +32,7 @@ fn wide(opcode: u64, inputs: &[u64]) -> u64 {
     halves.unwrap().iter().rfold(0, |value, &half| value << 32 | u64::from(half))
 }
 
-fn word(opcode: u64, inputs: &[u32]) -> u32 {
+pub fn word(opcode: u64, inputs: &[u32]) -> u32 {
     wide(opcode, &inputs.iter().map(|&input| input.into()).collect::<Vec<_>>()) as u32
 }
 
@@ -182,7 +182,77 @@ fn short_instructions_come_in_pairs() {
 }
 
 #[test]
-fn a_modifier_that_is_not_implemented_is_a_fault() {
-    let outcome = run(1, |asm| asm.op(FADD | 1 << 55, RESULT, r(0), r(0)));
-    assert_eq!(outcome, Err(Cause::UnknownOpcode(0x5080_0000_0000_1c00)));
+fn sums_saturate_and_bytes_are_permuted_in_every_mode() {
+    assert_eq!(word(IADD | 1 << 5, &[MIN - 2, 5]), MIN - 1);
+    assert_eq!(word(ISUB | 1 << 5, &[MIN + 2, 5]), MIN);
+    assert_eq!(word(IADD | 1 << 5, &[MAX, 5]), 4);
+    assert_eq!(word(IMAD | 1 << 56 | 7 << 5, &[MIN, MIN, MIN - 1]), MIN - 1);
+    assert_eq!(word(SHR | 1 << 8, &[1, 28]), 8);
+    let modes = [0x0403_0201, 0x0607_0001, 0x0101_0101, 0x0302_0101, 0x0101_0100, 0x0302_0302];
+    for (mode, expected) in (1..).zip(modes) {
+        assert_eq!(word(code(0x24, 4) | mode << 5, &[0x0302_0100, 5, 0x0706_0504]), expected);
+    }
+}
+
+#[test]
+fn sums_and_products_round_in_each_direction() {
+    let (fmul, dadd, dmul, dfma) = (code(0x58, 0), code(0x48, 1), code(0x50, 1), code(0x20, 1));
+    // To nearest, down, up and toward zero: whether a positive and a negative result grow.
+    for (mode, outward) in (0..).zip([[false; 2], [false, true], [true, false], [false; 2]]) {
+        for (sign, outward) in [1.0, -1.0].into_iter().zip(outward) {
+            let (e, step) = (f32::EPSILON, u32::from(outward));
+            let single = |opcode, inputs: &[f32], inward: f32| {
+                assert_eq!(float(opcode | mode << 55, inputs).to_bits(), inward.to_bits() + step);
+            };
+            single(FADD, &[sign, sign * 1e-30], sign);
+            single(fmul, &[sign * (1.0 + e), 1.0 + e], sign * (1.0 + 2.0 * e));
+            single(FFMA, &[sign * 1e-30, 1e-30, sign], sign);
+            let (e, sign) = (f64::EPSILON, f64::from(sign));
+            let double = |opcode, inputs: &[f64], inward: f64| {
+                let inputs: Vec<_> = inputs.iter().map(|input| input.to_bits()).collect();
+                assert_eq!(wide(opcode | mode << 55, &inputs), inward.to_bits() + u64::from(step));
+            };
+            double(dadd, &[sign, sign * 1e-300], sign);
+            double(dmul, &[sign * (1.0 + e), 1.0 + e], sign * (1.0 + 2.0 * e));
+            double(dfma, &[sign * 1e-300, 1e-300, sign], sign);
+        }
+        let zero = if mode == 1 { MIN } else { 0 };
+        assert_eq!(float(FADD | mode << 55, &[1.0, -1.0]).to_bits(), zero);
+        assert_eq!(wide(dmul | mode << 55, &[0, 1f64.to_bits()]), 0);
+    }
+    assert_eq!(float(fmul | 3 << 55, &[f32::MAX, 2.0]), f32::MAX);
+}
+
+#[test]
+fn lanes_of_a_quad_are_masked_and_combined() {
+    let first_and_last = code(0x28, 4) | 9 << 5;
+    let expected = |thread| if matches!(thread % 4, 0 | 3) { 7 } else { 0 };
+    check(8, expected, |asm| asm.op(first_and_last, RESULT, r(0), 7));
+    for (source, ops, slope) in [(4, 0x99, 1f32), (5, 0xa5, 2.0)] {
+        let difference = |asm: &mut Assembler| {
+            asm.op(code(0x18, 4) | 2 << 23, r(1), r(2), THREAD);
+            asm.op(code(0x48, 0) | 1 << 9 | source << 6 | ops << 32, RESULT, r(1), r(1));
+        };
+        check(8, |_| slope.to_bits(), difference);
+    }
+}
+
+#[test]
+fn what_cannot_be_executed_is_told_from_what_is_no_instruction() {
+    let outcome = |opcode| run(1, |asm| asm.flow(opcode)).unwrap_err();
+    for (opcode, what) in [
+        (code(0x80, 6), "texture"),
+        (code(0xd4, 5), "image"),
+        (code(0xdc, 5), "image"),
+        (code(0xc0, 0), "drawing"),
+        (code(0x98, 0x1e7), "drawing"),
+        (code(0x2c, 4) | 0x10 << 26, "drawing"),
+        (code(0x2c, 4) | 4 << 26, "performance counter"),
+        (SHL | 1 << 6, "unknown"),
+        (code(0x98, 4), "unknown"),
+        (code(0x38, 4), "unknown"),
+    ] {
+        assert!(matches!(outcome(opcode), Cause::Unsupported(said) if said.contains(what)));
+    }
+    assert_eq!(outcome(code(0xf8, 1)), Cause::UnknownOpcode(0xf800_0000_0000_1c01));
 }

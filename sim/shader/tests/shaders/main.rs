@@ -2,9 +2,12 @@
 
 mod arithmetic;
 mod control;
+mod flags;
 mod hostile;
 mod kernels;
 mod memory;
+mod short;
+mod video;
 
 use gxen_shader::asm::opcode::{EXIT, IADD, SHL, ST};
 use gxen_shader::asm::{Assembler, Register, r, special};
@@ -58,7 +61,16 @@ fn program(body: impl FnOnce(&mut Assembler)) -> Vec<u8> {
 
 /// Each thread's result, or what stopped the shader.
 fn run(threads: u32, body: impl FnOnce(&mut Assembler)) -> Result<Vec<u32>, Cause<u64>> {
-    let (config, mut memory) = machine(threads);
+    run_with(threads, |_| {}, body)
+}
+
+fn run_with(
+    threads: u32,
+    change: impl FnOnce(&mut Config),
+    body: impl FnOnce(&mut Assembler),
+) -> Result<Vec<u32>, Cause<u64>> {
+    let (mut config, mut memory) = machine(threads);
+    change(&mut config);
     memory.put(0, &program(body));
     match Launch::new(config).unwrap().step(&mut memory, 10_000_000).status {
         Status::Done => Ok(memory.words(RESULTS, threads as usize)),

@@ -1,5 +1,11 @@
 //! Instructions in decoded form.
 
+mod video;
+
+pub(crate) use video::{Field, Finish, Packed, Video, VideoOp};
+
+use crate::flags::FlagTest;
+
 /// A general register. 64-bit and 128-bit values take consecutive registers, low word first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Register(pub(crate) u8);
@@ -75,22 +81,55 @@ pub(crate) struct Instruction {
     pub op: Op,
     /// Only lanes for which this holds execute it.
     pub guard: Predicate,
+    pub filter: Filter,
     /// The destination, or the data of a store.
     pub target: Register,
     pub operands: [Operand; 3],
+    /// The flags will tell of its result.
+    pub sets_flags: bool,
     /// Afterwards, the lanes that executed it wait to reconverge.
     pub join: bool,
     /// 4 or 8.
     pub bytes: u8,
 }
 
+impl Instruction {
+    pub fn unguarded(self) -> Self {
+        Self { guard: Predicate::TRUE, ..self }
+    }
+
+    pub fn setting_flags(self, sets_flags: bool) -> Self {
+        Self { sets_flags, ..self }
+    }
+}
+
+/// What else a lane must pass to execute an instruction.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Filter {
+    None,
+    Flags(FlagTest),
+    /// Its place in its group of four lanes must be in this mask.
+    Quad(u8),
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Op {
     Nothing,
+    /// A GPU would execute it. This says what it is.
+    Unsupported(&'static str),
     Integer(IntegerOp),
     Float(FloatOp, FloatModifiers),
     Double(DoubleOp, FloatModifiers),
     Convert(Conversion),
+    Video(Video),
+    /// A, with the bits of the predicates and flags that B names, `shift` bits up.
+    SaveFlags {
+        shift: u8,
+    },
+    /// Sets the predicates and flags that B names from A >> `shift`.
+    RestoreFlags {
+        shift: u8,
+    },
     /// Combines the outcome of a test with a predicate, and stores it.
     Set {
         test: Test,
@@ -112,6 +151,8 @@ pub(crate) enum Op {
         width: Width,
         offset: i32,
     },
+    /// Two loads, from A and from B. Neither sees what the other loaded.
+    LoadPair([Load; 2]),
     /// Reads a constant at A + `offset`. If `banked`, A's high half is added to the bank.
     LoadConstant {
         bank: u8,
@@ -122,8 +163,15 @@ pub(crate) enum Op {
     /// Arrives at barrier A, which opens for B threads, or for the whole block if B is 0.
     Barrier {
         wait: bool,
+        vote: Predicate,
+        reduction: Option<Reduction>,
     },
     Control(Control),
+    /// Its target is moved by A, or by the word at A of a table at this bank and offset.
+    Indirect {
+        control: Control,
+        table: Option<(u8, u16)>,
+    },
     Breakpoint,
 }
 
@@ -161,6 +209,7 @@ pub(crate) enum IntegerOp {
     ShiftRight {
         signed: bool,
         wrap: bool,
+        reverse: bool,
     },
     Logic {
         logic: Logic,
@@ -183,8 +232,8 @@ pub(crate) enum IntegerOp {
     CountBits {
         invert: [bool; 2],
     },
-    /// The bytes of C:A that the nibbles of B choose.
-    Permute,
+    /// The bytes of C:A that B chooses.
+    Permute(Permutation),
     /// A where the predicate holds, else B.
     Select(Predicate),
     /// A where C compares so with 0, else B.
@@ -199,7 +248,21 @@ pub(crate) enum IntegerOp {
 pub(crate) struct Adder {
     pub negate: [bool; 2],
     pub carry_in: bool,
-    pub set_flags: bool,
+    /// The sum is clamped to the range of a signed word.
+    pub saturate: bool,
+}
+
+/// How B chooses bytes. All but the first way use only its two lowest bits.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Permutation {
+    /// Each nibble chooses one.
+    Nibbles,
+    Forward,
+    Backward,
+    RepeatByte,
+    ClampLeft,
+    ClampRight,
+    RepeatHalf,
 }
 
 /// Which part of a number a minimum or maximum works on. The high word goes first.
@@ -207,6 +270,7 @@ pub(crate) struct Adder {
 pub(crate) enum Part {
     Whole,
     High,
+    /// Any word after the first.
     Low,
 }
 
@@ -245,6 +309,12 @@ pub(crate) enum FloatOp {
     /// Prepares B for a sine, cosine or power. Hardware makes it fixed point; here it stays a float.
     ReduceRange,
     Function(Function),
+    /// Combines B with the A of another lane among four. That is lane `source`, or for 4 and 5
+    /// the next in x and y. Each lane has two bits of `ops`, the first the highest.
+    Quad {
+        source: u8,
+        ops: u8,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -284,6 +354,7 @@ pub(crate) struct FloatModifiers {
     pub zero_wins: bool,
     /// The result is clamped to [0, 1].
     pub saturate: bool,
+    pub rounding: Rounding,
 }
 
 /// Converts B.
@@ -309,8 +380,16 @@ pub(crate) enum Number {
     Float(u8),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+impl Number {
+    pub fn bits(self) -> u8 {
+        let (Self::Unsigned(bits) | Self::Signed(bits) | Self::Float(bits)) = self;
+        bits
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum Rounding {
+    #[default]
     Nearest,
     Down,
     Up,
@@ -328,6 +407,9 @@ pub(crate) enum Test {
     Float(Condition, FloatModifiers),
     Double(Condition, FloatModifiers),
     Predicates(Predicate, Logic, Predicate),
+    Flags(FlagTest),
+    /// Compares a field of A with one of B.
+    Fields(Condition, [Field; 2]),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -345,11 +427,23 @@ pub(crate) enum Vote {
     Same,
 }
 
+/// What a barrier makes of the votes of all the threads that arrive, and where that goes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Reduction {
+    Count(Register),
+    All(Predicate),
+    Any(Predicate),
+}
+
 /// A special register. Those with a number have one for each of x, y and z.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Special {
     Lane,
+    /// How many places the fields of `PhysicalId` can name.
+    PhysicalCounts,
     PhysicalId,
+    LaunchParameter,
+    GridParameter,
     PackedThread,
     Thread(u8),
     Block(u8),
@@ -357,6 +451,13 @@ pub(crate) enum Special {
     GridSize(u8),
     SharedWindow,
     LocalWindow,
+    WindowBytes,
+    SharedBytes,
+    SharedBanks,
+    LocalBytes,
+    LocalHighStart,
+    /// The offset of the instruction that reads it.
+    ProgramCounter,
     /// The lanes whose number compares so with the reader's.
     LaneMask(Condition),
     Clock {
@@ -386,6 +487,15 @@ impl Width {
     pub fn words(self) -> usize {
         usize::from(self.bytes).div_ceil(4)
     }
+}
+
+/// One half of a paired load.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Load {
+    pub target: Register,
+    pub space: Space,
+    pub width: Width,
+    pub offset: i16,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -432,6 +542,19 @@ pub(crate) enum Control {
     Exit,
 }
 
+impl Control {
+    /// The same, with a target that lies further on.
+    pub fn moved(self, bytes: u32) -> Self {
+        match self {
+            Self::Branch(target) => Self::Branch(target.wrapping_add(bytes)),
+            Self::BranchTogether(target) => Self::BranchTogether(target.wrapping_add(bytes)),
+            Self::Call(target) => Self::Call(target.wrapping_add(bytes)),
+            Self::Enter(region, target) => Self::Enter(region, target.wrapping_add(bytes)),
+            Self::Leave(_) | Self::Exit => self,
+        }
+    }
+}
+
 /// A stretch of code that lanes may leave at different times.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Region {
@@ -443,4 +566,6 @@ pub(crate) enum Region {
     Iteration,
     /// Left by RET.
     Function,
+    /// Left by LONGJMP.
+    LongJump,
 }
