@@ -8,6 +8,7 @@
 mod advisories;
 mod channels;
 mod drivers;
+mod errors;
 mod flushes;
 mod growth;
 mod hangs;
