@@ -12,7 +12,7 @@ on_model() {
 }
 
 nothing_faulted() {
-    for name in dma_refused faults errors; do expect "the model's $name" "$(counter $name)" = 0; done
+    for name in dma_refused faults errors dropped; do expect "the model's $name" "$(counter $name)" = 0; done
 }
 
 refuses_software() {

@@ -52,7 +52,7 @@ no_faults() {
         field_is $guest gpu_time_ns -gt 0
         field_is $guest faults = 0
     done
-    for name in dma_refused faults errors; do expect "the model's $name" "$(counter $name)" = 0; done
+    for name in dma_refused faults errors dropped; do expect "the model's $name" "$(counter $name)" = 0; done
 }
 
 # budget WHAT AMOUNT LIMIT UNIT

@@ -18,4 +18,5 @@ mod pci;
 mod quotas;
 mod registers;
 mod rig;
+mod runtimes;
 mod saving;
