@@ -82,6 +82,11 @@ impl GuestConfig {
         (u64::from(memory) * MIB, u64::from(most) * MIB)
     }
 
+    /// The most vCPUs that the guest can have.
+    pub fn vcpus(&self) -> u32 {
+        self.file.number("maxvcpus").max(self.file.number("vcpus")).unwrap_or(1)
+    }
+
     /// The domain's name, without which `xl` creates nothing.
     pub fn name(&self) -> Result<&str> {
         match self.file.string("name") {

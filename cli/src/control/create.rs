@@ -219,6 +219,7 @@ impl Host {
             config.file.text.clone(),
             statement("name", &record.name),
             statement("uuid", record.uuid),
+            statement("max_event_channels", sizing::event_channels(config)),
             // The device model writes version 1 entries into the guest's grant table.
             statement("max_grant_version", 1),
             statement("max_grant_frames", (grant_base + grant_count).div_ceil(GRANTS_PER_FRAME)),

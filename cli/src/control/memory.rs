@@ -3,7 +3,7 @@
 //! `xl` frees only what it has counted, and takes whatever is free for the next domain. So what
 //! guests have yet to map is found again whenever a domain has come.
 
-use gxen_protocol::layout::a3_guest_bytes;
+use gxen_protocol::layout::{A3_BASE_BYTES, a3_guest_bytes};
 use gxen_protocol::{GuestOrders, Options};
 
 use super::Host;
@@ -27,8 +27,8 @@ impl Host {
         ))
     }
 
-    /// The options of a GPU's A3, and the orders of each guest that it has or is to get.
-    fn tenants(&mut self, gpu: Bdf) -> Result<(Options, Vec<GuestOrders>)> {
+    /// Adds up a cost over the guests that a GPU's A3 has or is to get.
+    fn total(&mut self, gpu: Bdf, cost: fn(&Options, &GuestOrders) -> u64) -> Result<u64> {
         let mut records = self.records()?;
         records.retain(|record| record.gpu == gpu);
         let mut all: Vec<_> = records.iter().map(|record| record.orders).collect();
@@ -37,27 +37,30 @@ impl Host {
             let by_hand = links.filter(|(it, _)| records.iter().all(|r| r.model != Some(it.model)));
             all.extend(by_hand.map(|(_, orders)| orders));
         }
-        Ok((self.options_of(gpu)?, all))
+        let options = self.options_of(gpu)?;
+        Ok(all.iter().map(|orders| cost(&options, orders)).sum())
     }
 
     /// What Xen would spend if every guest mapped all that it may.
     pub(super) fn mapping_reserve(&mut self) -> Result<u64> {
-        let mut bytes = 0;
-        for gpu in self.gpus()? {
-            let (options, all) = self.tenants(gpu.bdf)?;
-            bytes += all.iter().map(|orders| sizing::mapping_bytes(&options, orders)).sum::<u64>();
-        }
-        Ok(bytes)
+        self.gpus()?.iter().map(|gpu| self.total(gpu.bdf, sizing::mapping_bytes)).sum()
     }
 
     /// Lets a GPU's A3 grow by the share of each of its guests, and of one that may be attached by
     /// hand. What it has now may still be that of guests which have gone, so it counts apart.
     pub(super) fn let_a3_grow(&mut self, gpu: Bdf) -> Result<()> {
         let Some(a3) = self.a3(gpu)? else { return Ok(()) };
-        let (options, all) = self.tenants(gpu)?;
-        let shares: u64 = all.iter().map(|orders| sizing::share_bytes(&options, orders)).sum();
-        let limit = a3.memory_bytes.max(A3_MEMORY_BYTES) + shares + a3_guest_bytes(&options) + MIB;
+        let shares = self.total(gpu, sizing::share_bytes)? + a3_guest_bytes(&self.options_of(gpu)?);
+        let limit = a3.memory_bytes.max(A3_MEMORY_BYTES) + shares + MIB;
         self.xen.limit_memory(a3.id, limit)
+    }
+
+    /// Finds the shares that a new A3 has yet to take for the guests of its predecessor.
+    pub(super) fn find_shares(&mut self, gpu: Bdf) -> Result<()> {
+        self.let_a3_grow(gpu)?;
+        let taken = self.a3(gpu)?.map_or(0, |a3| a3.memory_bytes.saturating_sub(A3_BASE_BYTES));
+        let shares = self.total(gpu, sizing::share_bytes)?;
+        self.afford("the guests of the new A3", shares.saturating_sub(taken))
     }
 
     /// Keeps memory ready for what the guests may yet do. Says so if there is none.

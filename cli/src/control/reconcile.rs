@@ -13,7 +13,7 @@ use super::create::Beginning;
 use super::gpu::{GPUS, gpu_record};
 use super::link::Link;
 use super::record::{Phase, Record};
-use super::{Host, Lock, journal, key_of, sizing};
+use super::{Host, Lock, journal, key_of};
 use crate::config::actions::Fate;
 use crate::config::bdf::Bdf;
 use crate::error::{Error, Result};
@@ -136,21 +136,30 @@ impl Host {
         if self.store.read(&link.orders())?.is_some() {
             return Ok(Outcome::Settled);
         }
-        let share = sizing::share_bytes(&self.options_of(record.gpu)?, &record.orders);
-        self.afford("its share of the new A3", share)?;
-        self.let_a3_grow(record.gpu)?;
+        // There may be enough for some of the guests. A3 tells the others why it refuses them.
+        if let Err(error) = self.find_shares(record.gpu) {
+            self.report(&record.gpu.to_string(), &error.what);
+        }
         self.store.commit(&link.attach(&record.orders))?;
         self.report(&record.name, "attached to a new A3; reload its GPU driver");
-        // Until A3 has taken this share, it would count as free for the next guest too.
-        self.await_connection(link)?;
         Ok(Outcome::Changed)
     }
 
     /// Xen refuses more memory to a guest that has slices of the BARs, for as long as any of its
     /// pages are populated on demand. Those that its balloon has left need not be.
     fn let_guest_grow(&mut self, record: &Record, guest: Domain) -> Result<Outcome> {
-        let free = record.orders.slot.is_none() || self.xen.populate(guest.id)?;
-        Ok(if free { Outcome::Settled } else { Outcome::Waiting })
+        match record.orders.slot.map_or(Ok(true), |_| self.xen.populate(guest.id)) {
+            Ok(true) => Ok(Outcome::Settled),
+            Ok(false) => Ok(Outcome::Waiting),
+            Err(error) => self.unless_changed(guest, error),
+        }
+    }
+
+    /// An error in asking about a domain is none if that has moved on meanwhile.
+    pub(super) fn unless_changed(&mut self, was: Domain, error: Error) -> Result<Outcome> {
+        let same =
+            self.domain(was.uuid)?.is_some_and(|now| (now.id, now.life) == (was.id, was.life));
+        if same { Err(error) } else { Ok(Outcome::Changed) }
     }
 
     fn act_on_shutdown(

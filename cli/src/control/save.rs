@@ -124,12 +124,13 @@ impl Host {
 
     /// Wakes a guest that has suspended for a save which had been given up, whoever began that.
     pub(super) fn tend_suspended(&mut self, record: &Record, guest: Domain) -> Result<Outcome> {
-        match self.xen.suspension(guest.id)? {
-            Suspension::Attended => return Ok(Outcome::Waiting),
-            Suspension::Meant => return Ok(Outcome::Settled),
+        match self.xen.suspension(guest.id) {
+            Ok(Suspension::Attended) => return Ok(Outcome::Waiting),
+            Ok(Suspension::Meant) => return Ok(Outcome::Settled),
             // A save that has just ended has stopped QEMU and started it again.
-            Suspension::Late if self.is_alive(guest.id)? => return Ok(Outcome::Changed),
-            Suspension::Late => {}
+            Ok(Suspension::Late) if self.is_alive(guest.id)? => return Ok(Outcome::Changed),
+            Ok(Suspension::Late) => {}
+            Err(error) => return self.unless_changed(guest, error),
         }
         self.xen.resume(guest.id)?;
         if self.domain(guest.uuid)?.is_some_and(|it| it.life == Life::Shutdown(Reason::Suspend)) {

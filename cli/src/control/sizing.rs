@@ -102,12 +102,19 @@ pub fn grants(config: &GuestConfig, host_frames: u32) -> (u32, u32) {
     (own.min(MAX_GRANT_ENTRIES - count.next_multiple_of(GRANTS_PER_FRAME)), count)
 }
 
+/// The event channels that a guest would have had, and those that Xen takes of them to signal its
+/// device model: one for each vCPU.
+pub fn event_channels(config: &GuestConfig) -> u32 {
+    const USUAL: u32 = 1023;
+    let own = config.file.number("max_event_channels").filter(|&channels| channels > 0);
+    own.unwrap_or(USUAL).saturating_add(config.vcpus())
+}
+
 /// What Xen spends on a guest without a GPU: its RAM, and tables as `xl` sizes them.
 pub fn guest_bytes(config: &GuestConfig) -> u64 {
-    let ((memory, most), number) = (config.ram_bytes(), |key| config.file.number(key));
-    let vcpus = number("maxvcpus").or(number("vcpus")).unwrap_or(1);
-    let tables = number("shadow_memory").map(|mib| u64::from(mib) * MIB);
-    memory + tables.unwrap_or(u64::from(vcpus) * MIB + most / 256) + DOMAIN_BYTES
+    let (memory, most) = config.ram_bytes();
+    let tables = config.file.number("shadow_memory").map(|mib| u64::from(mib) * MIB);
+    memory + tables.unwrap_or(u64::from(config.vcpus()) * MIB + most / 256) + DOMAIN_BYTES
 }
 
 /// What Xen spends on a guest's grant table, which the device model grows to its full size.

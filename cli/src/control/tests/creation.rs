@@ -40,6 +40,17 @@ fn a_guest_keeps_the_grant_frames_that_its_file_asks_for() {
 }
 
 #[test]
+fn a_guest_keeps_its_event_channels() {
+    let mut bench = Bench::new();
+    for (lines, channels) in
+        [("", "1024"), ("max_event_channels = 64; vcpus = 2; maxvcpus = 4", "68")]
+    {
+        let guest = bench.create(channels, lines).unwrap();
+        assert_eq!(bench.world().machines[&guest].setting("max_event_channels"), channels);
+    }
+}
+
+#[test]
 fn the_gpu_takes_a_free_pci_slot_and_keeps_it() {
     let mut bench = Bench::new();
     bench.world().used_slots = vec![0x10];
