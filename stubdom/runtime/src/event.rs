@@ -8,9 +8,9 @@ use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqC
 use spin::Once;
 use xen_sys::*;
 
+use crate::sys::abi::evtchn_status;
 use crate::sys::hypercall::DOMID_SELF;
-use crate::sys::xen::{self, PortStatus};
-use crate::sys::{shared_info, trap};
+use crate::sys::{shared_info, trap, xen};
 use crate::{DomainId, Error, time};
 
 /// A deadline that never comes.
@@ -84,7 +84,7 @@ impl Port {
 
     /// Whether the other end is bound. Xen unbinds it when its domain is destroyed.
     pub fn is_connected(&self) -> bool {
-        let op = PortStatus { domain: DOMID_SELF, port: self.0, ..PortStatus::default() };
+        let op = evtchn_status { dom: DOMID_SELF, port: self.0, ..Default::default() };
         xen::event_op(op).is_ok_and(|op| op.status == EVTCHNSTAT_interdomain)
     }
 

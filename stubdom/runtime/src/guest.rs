@@ -3,14 +3,15 @@
 use core::ops::Range;
 use core::sync::atomic::Ordering;
 
+use crate::sys::abi::{xen_dm_op_inject_msi, xen_dm_op_set_mem_type, xen_dm_op_set_pci_intx_level};
 use crate::sys::xen;
 use crate::{DomainId, Error, Gfn, Mapping, Mfn};
 
 const DMOP_SET_PIN_LEVEL: u32 = 8;
-pub(crate) const DMOP_SET_MEMORY_TYPE: u32 = 12;
+const DMOP_SET_MEMORY_TYPE: u32 = 12;
 const DMOP_INJECT_MSI: u32 = 14;
 /// `HVMMEM_ram_ro`: memory whose writes Xen drops.
-const READ_ONLY_MEMORY: u64 = 1;
+const READ_ONLY_MEMORY: u16 = 1;
 /// The shared part of a grant table, as a resource.
 const GRANT_TABLE: (u16, u32) = (1, 0);
 
@@ -21,13 +22,18 @@ pub struct Guest(pub DomainId);
 impl Guest {
     /// Delivers the interrupt that a write of `data` to `address` stands for.
     pub fn inject_msi(self, address: u64, data: u32) -> Result<(), Error> {
-        xen::dm_op("inject an MSI", self.0, DMOP_INJECT_MSI, [data.into(), address, 0]).map(drop)
+        let msi = xen_dm_op_inject_msi { data, pad: 0, addr: address };
+        xen::dm_op("inject an MSI", self.0, DMOP_INJECT_MSI, msi).map(drop)
     }
 
     /// Asserts or releases INTA of this slot on bus 0. Xen adds up the pins that share a line.
     pub fn set_pin(self, slot: u8, asserted: bool) -> Result<(), Error> {
-        let pin = u64::from(slot) << 24 | u64::from(asserted) << 40;
-        xen::dm_op("drive an interrupt pin", self.0, DMOP_SET_PIN_LEVEL, [pin, 0, 0]).map(drop)
+        let pin = xen_dm_op_set_pci_intx_level {
+            device: slot,
+            level: asserted.into(),
+            ..Default::default()
+        };
+        xen::dm_op("drive an interrupt pin", self.0, DMOP_SET_PIN_LEVEL, pin).map(drop)
     }
 
     /// Shows the guest I/O memory at `gfn`. Both domains need permission for it.
@@ -71,8 +77,12 @@ impl ExtraPage {
 
     /// Has Xen drop the guest's writes to it.
     pub fn drop_writes(&self) -> Result<(), Error> {
-        let arguments = [1 | READ_ONLY_MEMORY << 32, self.gfn.0, 0];
-        xen::dm_op("make a page read-only", self.guest.0, DMOP_SET_MEMORY_TYPE, arguments).map(drop)
+        self.set_type("make a page read-only", READ_ONLY_MEMORY)
+    }
+
+    pub(crate) fn set_type(&self, action: &'static str, mem_type: u16) -> Result<(), Error> {
+        let page = xen_dm_op_set_mem_type { nr: 1, mem_type, pad: 0, first_pfn: self.gfn.0 };
+        xen::dm_op(action, self.guest.0, DMOP_SET_MEMORY_TYPE, page).map(drop)
     }
 
     /// Where it is.

@@ -17,12 +17,16 @@ pub mod grant;
 pub mod guest;
 pub mod ioreq;
 pub mod pci;
+mod start;
 pub mod store;
 #[allow(unsafe_code)]
 mod sys;
 
 pub use error::Error;
-pub use sys::boot::{Boot, Exit, exit};
+pub use start::{Boot, finish, run};
+#[doc(hidden)]
+pub use sys::boot::Start;
+pub use sys::boot::{Exit, exit};
 pub use sys::dma::DmaMemory;
 pub use sys::mapping::{IoMemory, Mapping, SharedPages};
 pub use sys::{heap, time};
@@ -49,24 +53,15 @@ macro_rules! entry {
     ($main:path) => {
         #[cfg(panic = "abort")]
         #[unsafe(no_mangle)]
-        fn gxen_main(boot: $crate::Boot) -> ! {
-            $crate::finish($main(boot))
+        fn gxen_main(start: $crate::Start) -> ! {
+            $crate::run(start, $main)
         }
 
         #[cfg(not(panic = "abort"))]
         fn main() -> std::process::ExitCode {
-            let _ = |boot| $crate::finish($main(boot));
+            let _ = |start| $crate::run(start, $main);
             eprintln!("This is a Xen unikernel: build it with `cargo xtask images`.");
             std::process::ExitCode::FAILURE
         }
     };
-}
-
-/// Ends the domain with the result of its main function.
-pub fn finish(result: Result<(), impl core::fmt::Display>) -> ! {
-    if let Err(error) = result {
-        log::error!("{error}");
-        exit(Exit::Crash);
-    }
-    exit(Exit::PowerOff)
 }

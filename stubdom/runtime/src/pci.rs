@@ -7,9 +7,11 @@
 use core::sync::atomic::{AtomicU32, Ordering};
 
 use gxen_xenbus::{State, Token};
+use zerocopy::transmute;
 
 use crate::event::Port;
 use crate::store::Store;
+use crate::sys::abi::xen_pci_op;
 use crate::sys::xen;
 use crate::time::{self, MILLISECOND, SECOND};
 use crate::{Error, IoMemory, Mfn, PAGE_BYTES, SharedPages, grant};
@@ -19,11 +21,10 @@ const FRONTEND: &str = "device/pci/0";
 const MAGIC: u32 = 7;
 const TIMEOUT: u64 = 30 * SECOND;
 
-/// Words of the shared page: its flags, then `xen_pci_op` from `cmd` to `value`.
+/// Words of the shared page: its flags, and then the operation.
 const FLAGS: usize = 0;
 const OP: usize = 1;
-const OP_ERROR: usize = OP + 1;
-const OP_VALUE: usize = OP + 7;
+const OP_WORDS: usize = size_of::<xen_pci_op>() / 4;
 /// In `FLAGS`: an operation waits for the backend.
 const ACTIVE: u32 = 1 << 0;
 
@@ -146,7 +147,9 @@ impl Device {
     }
 
     fn call(&self, action: &'static str, op: Op, arguments: [u32; 3]) -> Result<u32, Error> {
-        let fields = [op as u32, 0].into_iter().chain(self.address).chain(arguments);
+        let ([domain, bus, devfn], [offset, size, value]) = (self.address, arguments);
+        let op = xen_pci_op { cmd: op as u32, err: 0, domain, bus, devfn, offset, size, value };
+        let fields: [u32; OP_WORDS] = transmute!(op);
         self.page[OP..].iter().zip(fields).for_each(|(to, from)| to.store(from, Ordering::Relaxed));
         self.page[FLAGS].fetch_or(ACTIVE, Ordering::SeqCst);
         self.port.notify();
@@ -158,9 +161,11 @@ impl Device {
             }
             self.port.wait(deadline);
         }
-        match self.page[OP_ERROR].load(Ordering::Relaxed) {
-            0 => Ok(self.page[OP_VALUE].load(Ordering::Relaxed)),
-            status => Err(Error::PciBackend(action, status.cast_signed())),
+        let fields: [u32; OP_WORDS] =
+            core::array::from_fn(|at| self.page[OP + at].load(Ordering::Relaxed));
+        match transmute!(fields) {
+            xen_pci_op { err: 0, value, .. } => Ok(value),
+            xen_pci_op { err, .. } => Err(Error::PciBackend(action, err)),
         }
     }
 }

@@ -5,16 +5,17 @@ mod request;
 use core::ops::RangeInclusive;
 use core::sync::atomic::{AtomicU32, Ordering};
 
-use request::{CONTROL, DATA, PORT, Ram, STATE, STATE_ANSWERED, STATE_READY, WORDS};
 pub use request::{Device, Target};
+use request::{Ram, Slot};
 
 use crate::event::Port;
-use crate::guest::{DMOP_SET_MEMORY_TYPE, ExtraPage, Guest};
+use crate::guest::{ExtraPage, Guest};
+use crate::sys::abi::*;
 use crate::sys::xen;
 use crate::{Error, Gfn, Mapping, PAGE_BYTES};
 
 /// The requests that fit in the shared page, and the most vCPUs that an HVM guest can have.
-const MAX_VCPUS: usize = PAGE_BYTES / 4 / WORDS;
+const MAX_VCPUS: usize = PAGE_BYTES / size_of::<ioreq>();
 
 const DMOP_CREATE_SERVER: u32 = 1;
 const DMOP_MAP_RANGE: u32 = 3;
@@ -23,11 +24,11 @@ const DMOP_SET_STATE: u32 = 5;
 const DMOP_DESTROY_SERVER: u32 = 6;
 const DMOP_CLAIM_MEMORY_TYPE: u32 = 15;
 const DMOP_COUNT_VCPUS: u32 = 20;
-const RANGE_MEMORY: u64 = 1;
-const RANGE_PCI: u64 = 2;
+const RANGE_MEMORY: u32 = 1;
+const RANGE_PCI: u32 = 2;
 /// `HVMMEM_ioreq_server`: memory whose writes go to the one server that has claimed the type.
-const TRAPPED_MEMORY: u64 = 4;
-const ACCESS_WRITE: u64 = 1 << 1;
+const TRAPPED_MEMORY: u16 = 4;
+const ACCESS_WRITE: u32 = 1 << 1;
 const RESOURCE_SERVER: u16 = 0;
 /// The frame of that resource that holds the synchronous requests.
 const REQUEST_FRAME: u64 = 1;
@@ -43,35 +44,41 @@ impl Ranges {
     /// Claims the configuration space of this slot and function on bus 0.
     pub fn claim_function(self, slot: u8, function: u8) -> Result<(), Error> {
         let address = u64::from(slot) << 3 | u64::from(function);
-        self.call("claim a PCI function", DMOP_MAP_RANGE, RANGE_PCI << 32, [address; 2])
+        self.change("claim a PCI function", DMOP_MAP_RANGE, RANGE_PCI, address..=address)
     }
 
     /// Claims these physical addresses. They may not overlap another claim of this server.
     pub fn claim_memory(self, range: RangeInclusive<u64>) -> Result<(), Error> {
-        self.call("trap memory", DMOP_MAP_RANGE, RANGE_MEMORY << 32, [*range.start(), *range.end()])
+        self.change("trap memory", DMOP_MAP_RANGE, RANGE_MEMORY, range)
     }
 
     /// Undoes [`Self::claim_memory`].
     pub fn release_memory(self, range: RangeInclusive<u64>) -> Result<(), Error> {
-        let bounds = [*range.start(), *range.end()];
-        self.call("stop trapping memory", DMOP_UNMAP_RANGE, RANGE_MEMORY << 32, bounds)
+        self.change("stop trapping memory", DMOP_UNMAP_RANGE, RANGE_MEMORY, range)
     }
 
     /// Becomes the guest's one server for [`Self::claim_writes`]. That needs hardware paging.
     pub fn claim_trapped_memory(self) -> Result<(), Error> {
-        let what = TRAPPED_MEMORY << 16 | ACCESS_WRITE << 32;
-        self.call("trap writes to memory", DMOP_CLAIM_MEMORY_TYPE, what, [0; 2])
+        let (id, r#type, flags) = (self.server, TRAPPED_MEMORY, ACCESS_WRITE);
+        let claim = xen_dm_op_map_mem_type_to_ioreq_server { id, r#type, flags, opaque: 0 };
+        xen::dm_op("trap writes to memory", self.guest.0, DMOP_CLAIM_MEMORY_TYPE, claim).map(drop)
     }
 
     /// Claims the writes to a page, which the guest goes on reading as memory.
     pub fn claim_writes(self, page: &ExtraPage) -> Result<(), Error> {
-        let arguments = [1 | TRAPPED_MEMORY << 32, page.gfn().0, 0];
-        xen::dm_op("trap writes to a page", self.guest.0, DMOP_SET_MEMORY_TYPE, arguments).map(drop)
+        page.set_type("trap writes to a page", TRAPPED_MEMORY)
     }
 
-    fn call(self, action: &'static str, op: u32, beside: u64, rest: [u64; 2]) -> Result<(), Error> {
-        let arguments = [u64::from(self.server) | beside, rest[0], rest[1]];
-        xen::dm_op(action, self.guest.0, op, arguments).map(drop)
+    fn change(
+        self,
+        action: &'static str,
+        op: u32,
+        r#type: u32,
+        range: RangeInclusive<u64>,
+    ) -> Result<(), Error> {
+        let (start, end) = range.into_inner();
+        let range = xen_dm_op_ioreq_server_range { id: self.server, pad: 0, r#type, start, end };
+        xen::dm_op(action, self.guest.0, op, range).map(drop)
     }
 }
 
@@ -87,18 +94,20 @@ impl Server {
     /// Starts a server that claims nothing yet.
     pub fn start(guest: Guest) -> Result<Self, Error> {
         let action = "create an ioreq server: is the guest an HVM domain and this one's target?";
-        let server = (xen::dm_op(action, guest.0, DMOP_CREATE_SERVER, [0; 3])? >> 32) as u16;
-        let vcpus =
-            xen::dm_op("count the guest's vCPUs", guest.0, DMOP_COUNT_VCPUS, [0; 3])? as u32;
+        let create = xen_dm_op_create_ioreq_server::default();
+        let server = xen::dm_op(action, guest.0, DMOP_CREATE_SERVER, create)?.id;
+        let count = xen_dm_op_nr_vcpus::default();
+        let vcpus = xen::dm_op("count the guest's vCPUs", guest.0, DMOP_COUNT_VCPUS, count)?.vcpus;
         let (resource, frames) =
             ((RESOURCE_SERVER, server.into()), REQUEST_FRAME..REQUEST_FRAME + 1);
         let page = Mapping::resource("share the ioreq page", guest.0, resource, frames)?;
         let mut this = Self { ranges: Ranges { guest, server }, page, ports: heapless::Vec::new() };
 
         // Xen names each vCPU's event channel once the server is enabled.
-        this.ranges.call("enable the ioreq server", DMOP_SET_STATE, 1 << 16, [0; 2])?;
-        for slot in this.page.as_chunks::<WORDS>().0.iter().take(vcpus as usize) {
-            let port = Port::bind(guest.0, slot[PORT].load(Ordering::Acquire))?;
+        let enabled = xen_dm_op_set_ioreq_server_state { id: server, enabled: 1, pad: 0 };
+        xen::dm_op("enable the ioreq server", guest.0, DMOP_SET_STATE, enabled)?;
+        for slot in Slot::all(&this.page).take(vcpus as usize) {
+            let port = Port::bind(guest.0, slot.copy().vp_eport)?;
             this.ports.push(port).map_err(|_| Error::Exhausted("room for vCPUs"))?;
         }
         Ok(this)
@@ -112,17 +121,10 @@ impl Server {
     /// Answers each vCPU that waits, once.
     #[inline]
     pub fn serve(&self, device: &mut impl Device) {
-        for (port, slot) in self.ports.iter().zip(self.page.as_chunks::<WORDS>().0) {
-            if !port.take() || slot[CONTROL].load(Ordering::Acquire) & STATE != STATE_READY {
-                continue;
-            }
-            let copy = slot.each_ref().map(|word| word.load(Ordering::Relaxed));
+        for (port, slot) in self.ports.iter().zip(Slot::all(&self.page)) {
+            let Some(request) = port.take().then(|| slot.waiting()).flatten() else { continue };
             let mut ram = GuestRam { guest: self.ranges.guest, page: None };
-            if let Some(answer) = request::execute(copy, device, &mut ram) {
-                slot[DATA].store(answer as u32, Ordering::Relaxed);
-                slot[DATA + 1].store((answer >> 32) as u32, Ordering::Relaxed);
-            }
-            slot[CONTROL].store(copy[CONTROL] & !STATE | STATE_ANSWERED, Ordering::Release);
+            slot.answer(request, request::execute(&request, device, &mut ram));
             port.notify();
         }
     }
@@ -136,7 +138,9 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         // A guest that is being destroyed has lost its servers already.
-        let _ = self.ranges.call("destroy the ioreq server", DMOP_DESTROY_SERVER, 0, [0; 2]);
+        let Ranges { guest, server } = self.ranges;
+        let server = xen_dm_op_destroy_ioreq_server { id: server, pad: 0 };
+        let _ = xen::dm_op("destroy the ioreq server", guest.0, DMOP_DESTROY_SERVER, server);
     }
 }
 

@@ -2,25 +2,66 @@
 //!
 //! Threat: the guest chooses the address, width, count and direction, and where the data lies.
 
-/// Words in a request.
-pub const WORDS: usize = 8;
-/// The low word of the request's data.
-pub const DATA: usize = 2;
-/// The word that holds the vCPU's event channel.
-pub const PORT: usize = 6;
-/// The word that holds the state, the flags and the type.
-pub const CONTROL: usize = 7;
+use core::mem::offset_of;
+use core::sync::atomic::{AtomicU32, Ordering};
 
-pub const STATE: u32 = 0xf << 16;
-pub const STATE_READY: u32 = 1 << 16;
-pub const STATE_ANSWERED: u32 = 3 << 16;
-const DATA_IS_ADDRESS: u32 = 1 << 20;
-const IS_READ: u32 = 1 << 21;
-const DESCENDING: u32 = 1 << 22;
-const TYPE_MEMORY: u32 = 1;
-const TYPE_CONFIG: u32 = 2;
+use zerocopy::transmute;
+
+use crate::sys::abi::ioreq;
+
+const WORDS: usize = size_of::<ioreq>() / 4;
+
+// In a request's `flags`.
+const STATE: u8 = 0xf;
+const STATE_READY: u8 = 1;
+const STATE_ANSWERED: u8 = 3;
+const DATA_IS_ADDRESS: u8 = 1 << 4;
+const IS_READ: u8 = 1 << 5;
+const DESCENDING: u8 = 1 << 6;
+const TYPE_MEMORY: u8 = 1;
+const TYPE_CONFIG: u8 = 2;
 /// Xen splits a longer `rep` instruction into several requests.
 const MAX_REPEATS: u32 = 4096;
+
+/// One vCPU's request, in the page that Xen shares.
+#[derive(Clone, Copy)]
+pub struct Slot<'a>(&'a [AtomicU32; WORDS]);
+
+impl<'a> Slot<'a> {
+    /// Each vCPU's.
+    pub fn all(page: &'a [AtomicU32]) -> impl Iterator<Item = Self> {
+        page.as_chunks().0.iter().map(Self)
+    }
+
+    /// Reads the state before all that Xen wrote before it.
+    #[inline]
+    pub fn copy(self) -> ioreq {
+        let mut words = [0; WORDS];
+        words
+            .iter_mut()
+            .zip(self.0)
+            .rev()
+            .for_each(|(to, from)| *to = from.load(Ordering::Acquire));
+        transmute!(words)
+    }
+
+    /// A copy of the request, if its vCPU waits for an answer.
+    #[inline]
+    pub fn waiting(self) -> Option<ioreq> {
+        Some(self.copy()).filter(|request| request.flags & STATE == STATE_READY)
+    }
+
+    /// Hands the request back, with the data that Xen expects. The state goes last.
+    #[inline]
+    pub fn answer(self, request: ioreq, data: Option<u64>) {
+        let (data, flags) = (data.unwrap_or(request.data), request.flags & !STATE | STATE_ANSWERED);
+        let words: [u32; WORDS] = transmute!(ioreq { data, flags, ..request });
+        let [data, flags] = [offset_of!(ioreq, data) / 4, offset_of!(ioreq, flags) / 4];
+        for index in [data, data + 1, flags] {
+            self.0[index].store(words[index], Ordering::Release);
+        }
+    }
+}
 
 /// Where an access goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,19 +90,16 @@ pub trait Ram {
 
 /// Carries out a private copy of a request. Returns the data for Xen, if it expects any.
 #[inline]
-pub fn execute(request: [u32; WORDS], device: &mut impl Device, ram: &mut impl Ram) -> Option<u64> {
-    let [address_low, address_high, data_low, data_high, count, size, _, control] = request;
-    let address = u64::from(address_high) << 32 | u64::from(address_low);
-    let data = u64::from(data_high) << 32 | u64::from(data_low);
-    let (reading, indirect) = (control & IS_READ != 0, control & DATA_IS_ADDRESS != 0);
-    let kind = control >> 24;
+pub fn execute(request: &ioreq, device: &mut impl Device, ram: &mut impl Ram) -> Option<u64> {
+    let ioreq { addr: address, data, count, size, flags, r#type: kind, .. } = *request;
+    let (reading, indirect) = (flags & IS_READ != 0, flags & DATA_IS_ADDRESS != 0);
     let mut answer = (reading && !indirect).then_some(u64::MAX);
     if !matches!((kind, size), (TYPE_MEMORY | TYPE_CONFIG, 1 | 2 | 4 | 8)) {
         return answer;
     }
 
     let mask = u64::MAX >> (64 - 8 * size);
-    let step = if control & DESCENDING == 0 { i64::from(size) } else { -i64::from(size) };
+    let step = if flags & DESCENDING == 0 { i64::from(size) } else { -i64::from(size) };
     for distance in (0..count.min(MAX_REPEATS)).map(|index| i64::from(index) * step) {
         // `rep ins` and `rep outs` stay on one port.
         let target = match kind {
@@ -91,7 +129,6 @@ mod tests {
     use super::Target::{Config, Memory};
     use super::*;
 
-    const MEMORY: u32 = TYPE_MEMORY << 24;
     const VALUE: u64 = 0x8877_6655_4433_2211;
 
     /// Each access, with the value of a write.
@@ -123,37 +160,51 @@ mod tests {
         data: u64,
         count: u32,
         size: u32,
-        control: u32,
+        (r#type, flags): (u8, u8),
     ) -> (Option<u64>, Log, [u8; 6]) {
-        let [a, b, c, d] = [address, address >> 32, data, data >> 32].map(|half| half as u32);
+        let request = ioreq { addr: address, data, count, size, r#type, flags, ..ioreq::default() };
         let (mut log, mut ram) = (Log::new(), [1, 2, 3, 4, 5, 6]);
-        (execute([a, b, c, d, count, size, 0, control], &mut log, &mut ram), log, ram)
+        (execute(&request, &mut log, &mut ram), log, ram)
+    }
+
+    #[test]
+    fn a_slot_has_xens_layout_and_is_answered_once() {
+        let page = [0x10, 1, 0, 0, 1, 4, 7, 0x0121_0000].map(AtomicU32::new);
+        let slot = Slot::all(&page).next().unwrap();
+        let (request, mut log) = (slot.waiting().unwrap(), Log::new());
+        slot.answer(request, execute(&request, &mut log, &mut [0; 6]));
+        assert_eq!((log, request.vp_eport), (vec![(Memory(1 << 32 | 0x10), 4, None)], 7));
+        assert!(slot.waiting().is_none());
+        assert_eq!(
+            page.map(AtomicU32::into_inner),
+            [0x10, 1, 0x4433_2211, 0, 1, 4, 7, 0x0123_0000]
+        );
     }
 
     #[test]
     fn each_width_is_masked() {
         for (size, value) in [(1, 0x11), (2, 0x2211), (4, 0x4433_2211), (8, VALUE)] {
-            assert_eq!(run(1 << 32, 0, 1, size, MEMORY | IS_READ).0, Some(value));
-            let (answer, log, _) = run(1 << 32, VALUE, 1, size, MEMORY);
+            assert_eq!(run(1 << 32, 0, 1, size, (TYPE_MEMORY, IS_READ)).0, Some(value));
+            let (answer, log, _) = run(1 << 32, VALUE, 1, size, (TYPE_MEMORY, 0));
             assert_eq!((answer, log), (None, vec![(Memory(1 << 32), size, Some(value))]));
         }
     }
 
     #[test]
     fn rep_stos_repeats_one_value() {
-        let log = run(8, 7, 2, 4, MEMORY).1;
+        let log = run(8, 7, 2, 4, (TYPE_MEMORY, 0)).1;
         assert_eq!(log, [(Memory(8), 4, Some(7)), (Memory(12), 4, Some(7))]);
     }
 
     #[test]
     fn rep_movs_writes_from_ram_downwards() {
-        let log = run(8, 4, 2, 2, MEMORY | DATA_IS_ADDRESS | DESCENDING).1;
+        let log = run(8, 4, 2, 2, (TYPE_MEMORY, DATA_IS_ADDRESS | DESCENDING)).1;
         assert_eq!(log, [(Memory(8), 2, Some(0x0605)), (Memory(6), 2, Some(0x0403))]);
     }
 
     #[test]
     fn rep_ins_reads_one_register_into_ram() {
-        let control = TYPE_CONFIG << 24 | DATA_IS_ADDRESS | IS_READ;
+        let control = (TYPE_CONFIG, DATA_IS_ADDRESS | IS_READ);
         let (answer, log, ram) = run(0x30 << 32 | 0x40, 1, 2, 2, control);
         assert_eq!((answer, log), (None, vec![(Config(0x40), 2, None); 2]));
         assert_eq!(ram, [1, 0x11, 0x22, 0x12, 0x22, 6]);
@@ -161,10 +212,10 @@ mod tests {
 
     #[test]
     fn odd_requests_are_bounded_or_reach_no_device() {
-        for (size, control) in [(0, MEMORY), (9, MEMORY), (4, 8 << 24)] {
-            let (answer, log, _) = run(0, 0, 1, size, control | IS_READ);
+        for (size, kind) in [(0, TYPE_MEMORY), (9, TYPE_MEMORY), (4, 8)] {
+            let (answer, log, _) = run(0, 0, 1, size, (kind, IS_READ));
             assert_eq!((answer, log), (Some(u64::MAX), vec![]));
         }
-        assert_eq!(run(u64::MAX, 0, u32::MAX, 8, MEMORY).1.len(), MAX_REPEATS as usize);
+        assert_eq!(run(u64::MAX, 0, u32::MAX, 8, (TYPE_MEMORY, 0)).1.len(), MAX_REPEATS as usize);
     }
 }

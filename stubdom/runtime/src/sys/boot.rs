@@ -1,4 +1,4 @@
-//! From Xen's jump into the image to its main function, and the way out again.
+//! From Xen's jump into the image to safe code, and the way out again.
 
 use core::ffi::CStr;
 use core::sync::atomic::AtomicU32;
@@ -7,10 +7,8 @@ use core::{ptr, slice};
 use xen_sys::{SHUTDOWN_crash, SHUTDOWN_poweroff, evtchn_reset, start_info};
 
 use super::hypercall::DOMID_SELF;
-use super::{paging, shared_info, trap, xen};
-use crate::event::{self, Port};
-use crate::store::{self, Store};
-use crate::{Error, Mfn, PAGE_BYTES, console};
+use super::{paging, shared_info, xen};
+use crate::{Mfn, PAGE_BYTES};
 
 // The notes that make the file a PV kernel, and its first instructions.
 #[cfg(panic = "abort")]
@@ -48,14 +46,15 @@ core::arch::global_asm!(
     start = sym start,
 );
 
-/// What the domain was started with.
-pub struct Boot {
-    /// The `cmdline` of its xl file; empty if that is not UTF-8.
-    pub command_line: &'static str,
-    /// The `ramdisk` of its xl file; empty if there is none.
-    pub ramdisk: &'static [u8],
-    /// Its connection to xenstore.
-    pub store: Store,
+/// A page of rings that the toolstack set up, and the number of its event channel.
+pub type Rings = (&'static [AtomicU32; PAGE_BYTES / 4], u32);
+
+/// Xen's start info, in safe types.
+pub struct Start {
+    pub(crate) command_line: &'static str,
+    pub(crate) ramdisk: &'static [u8],
+    pub(crate) console: Rings,
+    pub(crate) store: Rings,
 }
 
 /// How a domain ends.
@@ -94,29 +93,19 @@ fn panic(info: &core::panic::PanicInfo<'_>) -> ! {
 extern "C" fn start(info: &'static start_info) -> ! {
     unsafe extern "Rust" {
         /// Defined by `entry!`.
-        safe fn gxen_main(boot: Boot) -> !;
+        safe fn gxen_main(start: Start) -> !;
     }
-    match prepare(info) {
-        Ok(boot) => gxen_main(boot),
-        Err(error) => crate::finish(Err(error)),
-    }
-}
-
-fn prepare(info: &'static start_info) -> Result<Boot, Error> {
     // SAFETY: this is the first thing to run, and `info` is Xen's.
     unsafe { paging::init(info) };
-    shared_info::init(Mfn(info.shared_info / PAGE_BYTES as u64))?;
-
+    // Without this page there is no clock and no event, and so no console to say why.
+    if shared_info::init(Mfn(info.shared_info / PAGE_BYTES as u64)).is_err() {
+        exit(Exit::Crash);
+    }
     // SAFETY: the union holds `domU` in every domain but dom0.
     let console = unsafe { info.console.domU };
-    // SAFETY: the toolstack set this frame aside for the console's ring.
-    console::init(unsafe { ring_page(Mfn(console.mfn)) }, Port::adopt(console.evtchn));
-    trap::init()?;
-    paging::protect()?;
-    event::init()?;
-
-    // SAFETY: the toolstack set this frame aside for xenstore's rings.
-    let rings = unsafe { ring_page(Mfn(info.store_mfn)) };
+    // SAFETY: the toolstack set these frames aside for the rings of the console and of xenstore.
+    let [console_page, store_page] =
+        [console.mfn, info.store_mfn].map(|it| unsafe { ring_page(Mfn(it)) });
     // SAFETY: `i8` and `u8` have the same layout.
     let line: &[u8; 1024] = unsafe { &*ptr::from_ref(&info.cmd_line).cast() };
     let line = CStr::from_bytes_until_nul(line).ok().and_then(|line| line.to_str().ok());
@@ -125,8 +114,8 @@ fn prepare(info: &'static start_info) -> Result<Boot, Error> {
         // SAFETY: Xen mapped the ramdisk there, and nothing writes or unmaps it.
         (start, len) => unsafe { slice::from_raw_parts(ptr::with_exposed_provenance(start), len) },
     };
-    let store = store::connect(rings, Port::adopt(info.store_evtchn));
-    Ok(Boot { command_line: line.unwrap_or_default(), ramdisk, store })
+    let (console, store) = ((console_page, console.evtchn), (store_page, info.store_evtchn));
+    gxen_main(Start { command_line: line.unwrap_or_default(), ramdisk, console, store })
 }
 
 /// A page of the initial mapping, as shared memory.

@@ -1,5 +1,6 @@
-//! Everything that needs `unsafe`, each piece behind a safe interface.
+//! Everything that needs `unsafe`, each piece behind a safe interface. It calls nothing above itself.
 
+pub mod abi;
 pub mod boot;
 pub mod dma;
 pub mod heap;

@@ -12,6 +12,7 @@ use core::{ptr, slice};
 use spin::{Once, mutex::SpinMutex};
 use xen_sys::*;
 
+use super::abi::mmuext_op;
 use super::hypercall::{DOMID_SELF, address, hypercall};
 use super::xen;
 use crate::{DomainId, Error, Mfn, PAGE_BYTES};
@@ -338,8 +339,8 @@ pub fn flush_tlb() -> Result<(), Error> {
 /// # Safety
 /// As for [`hypercall`].
 unsafe fn mmu_op(action: &'static str, command: u32, argument: u64) -> Result<(), Error> {
-    let mut op = [command.into(), argument, 0];
+    let mut op = mmuext_op { cmd: command, arg1: argument, ..Default::default() };
     let args = [address(&mut op), 1, 0, DOMID_SELF.into()];
-    // SAFETY: `op` is a `mmuext_op`, and the caller vouches for its effect.
+    // SAFETY: Xen only reads `op`, and the caller vouches for its effect.
     unsafe { hypercall(action, __HYPERVISOR_mmuext_op, args) }
 }

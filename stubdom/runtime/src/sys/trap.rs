@@ -56,7 +56,7 @@ static EXCEPTIONS: [(u8, &str, extern "C" fn() -> !); 10] = exceptions! {
 };
 
 /// Tells Xen where to enter.
-pub(super) fn init() -> Result<(), Error> {
+pub fn init() -> Result<(), Error> {
     let info =
         |vector, address| trap_info { vector, flags: 0, cs: FLAT_RING3_CS64 as u16, address };
     // The entry left over, with no address, ends the table.

@@ -1,9 +1,10 @@
 //! Hypercalls that change none of this domain's mappings, and so are safe to make.
-//!
-//! The structures follow Xen's public headers, which `xen-sys` covers only in part.
 
 use xen_sys::*;
+use zerocopy::{FromBytes, IntoBytes};
 
+use super::abi::*;
+use super::abi::{evtchn_status, sched_poll};
 use super::hypercall::{DOMID_SELF, address, hypercall, hypercall_value};
 use crate::{DomainId, Error, Gfn, Mfn, PAGE_BYTES};
 
@@ -50,17 +51,7 @@ event_ops! {
     evtchn_close = EVTCHNOP_close, "close an event channel";
     evtchn_reset = EVTCHNOP_reset, "close every event channel";
     evtchn_send = EVTCHNOP_send, "signal an event channel";
-    PortStatus = EVTCHNOP_status, "describe an event channel";
-}
-
-/// `evtchn_status`, without its union.
-#[repr(C)]
-#[derive(Default)]
-pub struct PortStatus {
-    pub domain: DomainId,
-    pub port: u32,
-    pub status: u32,
-    pub details: [u32; 3],
+    evtchn_status = EVTCHNOP_status, "describe an event channel";
 }
 
 /// Runs an event channel operation, and returns its argument with the results filled in.
@@ -73,9 +64,10 @@ pub fn event_op<T: EventOp>(mut op: T) -> Result<T, Error> {
 
 /// Sleeps until `port` is pending or the time is `deadline`.
 pub fn poll(mut port: u32, deadline: u64) -> Result<(), Error> {
-    let mut op = [address(&mut port), 1, deadline.max(1)];
+    let mut op =
+        sched_poll { ports: address(&mut port), nr_ports: 1, pad: 0, timeout: deadline.max(1) };
     let args = [SCHEDOP_poll.into(), address(&mut op), 0, 0];
-    // SAFETY: `op` is a `sched_poll` that lists one port, and Xen only reads both.
+    // SAFETY: `op` lists one port, and Xen only reads both.
     unsafe { hypercall("sleep", __HYPERVISOR_sched_op, args) }
 }
 
@@ -122,15 +114,10 @@ fn grant_status(status: i16) -> Result<(), Error> {
 
 /// The first frame of this domain's grant table.
 pub fn own_grant_frame() -> Result<Mfn, Error> {
-    #[repr(C)]
-    struct Setup {
-        domain: DomainId,
-        frames: u32,
-        status: i16,
-        list: u64,
-    }
     let mut frame = 0;
-    let mut op = [Setup { domain: DOMID_SELF, frames: 1, status: 0, list: address(&mut frame) }];
+    let frame_list = address(&mut frame);
+    let mut op =
+        [gnttab_setup_table { dom: DOMID_SELF, nr_frames: 1, frame_list, ..Default::default() }];
     // SAFETY: Xen writes the status and one frame number.
     unsafe { grant_ops(GNTTABOP_SETUP_TABLE, &mut op) }?;
     grant_status(op[0].status).map(|()| Mfn(frame))
@@ -211,25 +198,17 @@ pub fn copy_from_grant(
     mut offset: u16,
     mut bytes: &mut [u8],
 ) -> Result<(), Error> {
-    #[repr(C)]
-    struct End(u64, DomainId, u16);
-    #[repr(C)]
-    struct Copy {
-        source: End,
-        target: End,
-        len: u16,
-        flags: u16,
-        status: i16,
-    }
+    let end = |u, domid, offset| gnttab_copy_ptr { u, domid, offset, pad: 0 };
     while !bytes.is_empty() {
         let start = address(bytes) as usize;
         let (piece, rest) = bytes.split_at_mut(bytes.len().min(PAGE_BYTES - start % PAGE_BYTES));
-        let mut op = [Copy {
-            source: End(reference.into(), domain, offset),
-            target: End(super::paging::own_frame(start).0, DOMID_SELF, (start % PAGE_BYTES) as u16),
+        let mut op = [gnttab_copy {
+            source: end(reference.into(), domain, offset),
+            dest: end(super::paging::own_frame(start).0, DOMID_SELF, (start % PAGE_BYTES) as u16),
             len: piece.len() as u16,
             flags: GNTCOPY_SOURCE_IS_GRANT,
             status: GNTST_GENERAL_ERROR,
+            pad: 0,
         }];
         // SAFETY: Xen writes the status and `piece`, which is within one frame.
         unsafe { grant_ops(GNTTABOP_COPY, &mut op) }?;
@@ -239,18 +218,21 @@ pub fn copy_from_grant(
     Ok(())
 }
 
-/// Runs a device model operation on `guest`. No `xen_dm_op` holds an address of ours.
-pub fn dm_op(
+/// Runs a device model operation on `guest`, and returns its argument with the results filled in.
+/// No `xen_dm_op` holds an address of ours.
+pub fn dm_op<T: FromBytes + IntoBytes>(
     action: &'static str,
     guest: DomainId,
     op: u32,
-    [a, b, c]: [u64; 3],
-) -> Result<u64, Error> {
-    let mut buffer = [op.into(), a, b, c, 0];
-    let mut buffers = [address(&mut buffer), size_of_val(&buffer) as u64];
-    let args = [guest.into(), 1, address(&mut buffers), 0];
-    // SAFETY: Xen reads and writes only `buffer`, within the size given.
-    unsafe { hypercall(action, __HYPERVISOR_dm_op, args) }.map(|()| buffer[1])
+    argument: T,
+) -> Result<T, Error> {
+    #[repr(C)]
+    struct Op<T>(u32, u32, T);
+    let mut op = Op(op, 0, argument);
+    let mut buffer = xen_dm_op_buf { h: address(&mut op), size: size_of::<Op<T>>() as u64 };
+    let args = [guest.into(), 1, address(&mut buffer), 0];
+    // SAFETY: Xen reads and writes only `op`, within the size given, and any bits are a `T`.
+    unsafe { hypercall(action, __HYPERVISOR_dm_op, args) }.map(|()| op.2)
 }
 
 /// Lists the frames of one of `guest`'s resources, from its frame `first` on.
@@ -261,10 +243,17 @@ pub fn acquire_resource(
     first: u64,
     frames: &mut [u64],
 ) -> Result<(), Error> {
-    let which = u64::from(guest) | u64::from(kind) << 16 | u64::from(id) << 32;
-    let mut op = [which, frames.len() as u64, first, address(frames)];
+    let mut op = xen_mem_acquire_resource {
+        domid: guest,
+        r#type: kind,
+        id,
+        nr_frames: frames.len() as u32,
+        pad: 0,
+        frame: first,
+        frame_list: address(frames),
+    };
     let args = [XENMEM_ACQUIRE_RESOURCE, address(&mut op), 0, 0];
-    // SAFETY: `op` is a `xen_mem_acquire_resource`; for a PV caller Xen only fills `frames`.
+    // SAFETY: for a PV caller Xen only fills `frames`.
     unsafe { hypercall(action, __HYPERVISOR_memory_op, args) }
 }
 
@@ -317,10 +306,11 @@ unsafe fn reservation_op(
     domain: DomainId,
     frames: &mut [u64],
 ) -> Result<usize, Error> {
-    // The list of frames, its length, their order and flags, and the domain.
-    let mut op = [address(frames), frames.len() as u64, 0, domain.into()];
+    let (nr_extents, extent_start) = (frames.len() as u64, address(frames));
+    let mut op =
+        xen_memory_reservation { extent_start, nr_extents, domid: domain, ..Default::default() };
     let args = [command, address(&mut op), 0, 0];
-    // SAFETY: `op` is a `xen_memory_reservation`, and the caller vouches for its effect.
+    // SAFETY: Xen touches only the list, and the caller vouches for the effect.
     let done = unsafe { hypercall_value("change a domain's memory", __HYPERVISOR_memory_op, args) };
     done.map(|done| done as usize)
 }
@@ -333,15 +323,24 @@ pub fn map_io_memory(
     pages: u64,
     add: bool,
 ) -> Result<(), Error> {
-    let command = u64::from(DOMCTL_MEMORY_MAPPING) | u64::from(DOMCTL_VERSION) << 32;
     let action = "change the guest's I/O memory";
     let mut done = 0;
     while done < pages {
-        let mut op = [0; 18];
-        let fields = [command, guest.into(), gfn.0 + done, mfn.0 + done, pages - done, add.into()];
-        op[..fields.len()].copy_from_slice(&fields);
+        let mut op = xen_domctl {
+            cmd: DOMCTL_MEMORY_MAPPING,
+            interface_version: DOMCTL_VERSION,
+            domain: guest,
+            memory_mapping: xen_domctl_memory_mapping {
+                first_gfn: gfn.0 + done,
+                first_mfn: mfn.0 + done,
+                nr_mfns: pages - done,
+                add_mapping: add.into(),
+                padding: 0,
+            },
+            ..Default::default()
+        };
         let args = [address(&mut op), 0, 0, 0];
-        // SAFETY: `op` is a whole `xen_domctl`, and this command holds no address of ours.
+        // SAFETY: this command holds no address of ours.
         match unsafe { hypercall_value(action, __HYPERVISOR_domctl, args) }? {
             0 => break,
             // Xen stops after a few dozen entries, and says how many pages that was.
