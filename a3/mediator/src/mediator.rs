@@ -1,17 +1,18 @@
 //! A3's face to its domain: orders, signals and interrupts in, and one bounded turn at a time.
 
 use alloc::boxed::Box;
-use alloc::collections::{BTreeSet, VecDeque};
+use alloc::collections::VecDeque;
 
 use gxen_profile::Profile;
 use gxen_protocol::layout::{MAX_WEIGHT, MIN_VRAM_BYTES, Quotas};
-use gxen_protocol::{GpuStatus, GuestOrders, GuestState, Offer, Options, Policy, Reason};
+use gxen_protocol::{GpuStatus, GuestOrders, GuestState, Offer, Options, Policy};
 
 use crate::gpu::Gpu;
 use crate::gpu::layout::{self, MIB, VramAddr};
-use crate::guest::{Guest, Served};
+use crate::guest::{Account, Guest, Served};
 use crate::memory::{ArenaPlan, Memory, Pins, Store};
-use crate::schedule::{Account, Guests, Scheduler};
+use crate::schedule::{Scheduler, Seat, Seats};
+use crate::turns::Turns;
 use crate::{LinkId, Platform, Refusal, StartError, TransferError, quota};
 
 /// How long to leave a GPU that could not be initialised before trying again.
@@ -24,13 +25,11 @@ pub struct Mediator {
     slots: u32,
     vram_bytes: u64,
     store: Store,
-    guests: Guests,
+    seats: Seats,
     /// The pages of guests that have gone, which are unmapped a batch in each turn.
     leaving: VecDeque<(LinkId, Box<Pins>)>,
     scheduler: Scheduler,
-    /// Guests that want a turn, and those that want one later.
-    queue: VecDeque<LinkId>,
-    alarms: BTreeSet<(u64, LinkId)>,
+    turns: Turns,
     /// The accounts of the guests that were last detached, by domain. A guest must not be able
     /// to shed its debts and holds by connecting again, or by rebooting.
     departed: VecDeque<(u16, Account)>,
@@ -73,11 +72,10 @@ impl Mediator {
             slots,
             vram_bytes: store.free_bytes(false),
             store,
-            guests: Guests::new(),
+            seats: Seats::new(),
             leaving: VecDeque::new(),
             scheduler: Scheduler::new(&options),
-            queue: VecDeque::new(),
-            alarms: BTreeSet::new(),
+            turns: Turns::default(),
             departed: VecDeque::new(),
             interrupt: false,
             gpu_resets: 0,
@@ -87,10 +85,10 @@ impl Mediator {
 
     fn check(&self, link: LinkId, orders: &GuestOrders) -> Result<(), Refusal> {
         check_share(orders)?;
-        let taken = |slot| self.guests.values().any(|guest| guest.orders.slot == Some(slot));
+        let taken = |slot| self.seats.values().any(|it| it.guest.orders().slot == Some(slot));
         let (bytes, free) = (orders.vram_bytes, self.store.free_bytes(false));
         Err(match orders.slot {
-            _ if self.guests.contains_key(&link) || self.is_leaving(link) => Refusal::Attached,
+            _ if self.seats.contains_key(&link) || self.is_leaving(link) => Refusal::Attached,
             _ if self.gpu.stuck.is_some() => Refusal::GpuLost,
             _ if bytes < MIN_VRAM_BYTES || !bytes.is_multiple_of(MIB) => Refusal::BadVram(bytes),
             _ if orders.grant_base.checked_add(orders.grant_count).is_none() => Refusal::BadGrants,
@@ -102,7 +100,7 @@ impl Mediator {
     }
 
     fn is_full(&self) -> bool {
-        self.guests.len() >= self.options.guests as usize
+        self.seats.len() >= self.options.guests as usize
     }
 
     /// Whether a link that was detached still has pages mapped. Until it has none, it cannot be
@@ -128,14 +126,13 @@ impl Mediator {
         let taken = self.store.take(wanted, quotas);
         let memory = taken.map(|(slice, arena)| Memory::new(slice, arena, &orders, quotas));
         platform.use_heap(None);
-        let Some(mut memory) = memory else {
+        let Some(memory) = memory else {
             platform.close_heap(link);
             return Err(Refusal::NoVram { wanted, free: self.store.free_bytes(false) });
         };
 
         let dev = &mut self.gpu.on(platform);
         memory.backing.slice.clear(dev);
-        memory.install(dev);
         let mut take = |wanted: u16| {
             let index = self.departed.iter().position(|(domain, _)| *domain == wanted)?;
             self.departed.remove(index).map(|(_, account)| account)
@@ -143,7 +140,9 @@ impl Mediator {
         let account = (take(orders.guest))
             .or_else(|| take(orders.predecessor?).map(Account::without_counts))
             .unwrap_or(Account::new(dev.now()));
-        self.guests.insert(link, Box::new(Guest::new(link, orders, memory, account)));
+        let mut guest = Guest::new(link, orders, memory, account);
+        guest.install(dev);
+        self.seats.insert(link, Box::new(Seat::new(guest)));
         if self.gpu.stuck.is_some() {
             // Its VRAM may not have been cleared.
             self.detach(platform, link);
@@ -163,41 +162,27 @@ impl Mediator {
 
     /// Takes up a guest's new weight, cap and timeout, and resets its virtual GPU if told to.
     pub fn configure(&mut self, platform: &mut impl Platform, link: LinkId, new: GuestOrders) {
-        let Some(guest) = self.guests.get_mut(&link) else { return };
-        let (old, now) = (guest.orders, platform.now());
+        let Some(Seat { guest, .. }) = self.seats.get_mut(&link).map(Box::as_mut) else { return };
         if let Err(refusal) = check_share(&new) {
-            return platform.log(format_args!("guest {}: orders refused: {refusal}", old.guest));
+            let domain = guest.orders().guest;
+            return platform.log(format_args!("guest {domain}: orders refused: {refusal}"));
         }
-        let GuestOrders { weight, cap, timeout_ms, resets, .. } = new;
-        guest.orders = GuestOrders { weight, cap, timeout_ms, resets, ..old };
-        if cap != old.cap {
-            guest.account.forget_cap(now);
-        }
-        if resets != old.resets {
-            guest.report(platform, Reason::Reset, format_args!("ordered by dom0"));
-            guest.unbind_all(&mut self.gpu.on(platform), true);
-            guest.account.forgive();
-        }
-        self.wake(link);
+        guest.configure(&mut self.gpu.on(platform), new);
+        self.turns.wake(link);
     }
 
     /// Stops a guest's work and frees all that it holds. If that is many pages of its RAM, most
     /// are unmapped over the next turns. The link is not used again.
     pub fn detach(&mut self, platform: &mut impl Platform, link: LinkId) {
-        let Some(mut guest) = self.guests.remove(&link) else { return };
-        let dev = &mut self.gpu.on(platform);
-        if guest.unbind_all(dev, false) {
-            guest.account.strike(dev.now());
-        }
-        guest.memory.uninstall(dev);
-        self.scheduler.remove(&mut guest);
+        let Some(mut seat) = self.seats.remove(&link) else { return };
+        self.scheduler.remove(&mut seat);
+        self.turns.disconnect(link);
+        let domain = seat.guest.orders().guest;
+        let (memory, account) = seat.guest.leave(&mut self.gpu.on(platform));
         if self.departed.len() >= self.options.guests as usize {
             self.departed.pop_front();
         }
-        let (domain, (memory, account)) = (guest.orders.guest, guest.into_remains());
         self.departed.push_back((domain, account));
-        self.queue.retain(|queued| *queued != link);
-        self.alarms.retain(|(_, owner)| *owner != link);
         self.leaving.push_front((link, Box::new(memory.dissolve(&mut self.store))));
         self.unmap_leaving(platform, 2 * quota::PROMPT_PAGES as u32);
     }
@@ -216,7 +201,7 @@ impl Mediator {
 
     /// Detaches every guest, and leaves the GPU doing nothing.
     pub fn stop(&mut self, platform: &mut impl Platform) {
-        while let Some(&link) = self.guests.keys().next() {
+        while let Some(&link) = self.seats.keys().next() {
             self.detach(platform, link);
         }
         while !self.leaving.is_empty() {
@@ -234,7 +219,7 @@ impl Mediator {
         offset: u64,
         into: &mut [u8],
     ) -> Result<usize, TransferError> {
-        let guest = self.guests.get_mut(&link).ok_or(TransferError::NoGuest)?;
+        let guest = &mut self.seats.get_mut(&link).ok_or(TransferError::NoGuest)?.guest;
         let count = guest.export(&mut self.gpu.on(platform), offset, into)?;
         self.gpu.stuck.map_or(Ok(count), |_| Err(TransferError::GpuLost))
     }
@@ -248,23 +233,23 @@ impl Mediator {
         offset: u64,
         bytes: &[u8],
     ) -> Result<(), TransferError> {
-        let guest = self.guests.get_mut(&link).ok_or(TransferError::NoGuest)?;
+        let guest = &mut self.seats.get_mut(&link).ok_or(TransferError::NoGuest)?.guest;
         guest.import(&mut self.gpu.on(platform), offset, bytes)?;
         self.gpu.stuck.map_or(Ok(()), |_| Err(TransferError::GpuLost))
     }
 
     /// Changes how guests share the GPU.
     pub fn set_policy(&mut self, policy: Policy) {
-        self.scheduler.set_policy(policy, &mut self.guests);
+        self.scheduler.set_policy(policy, &mut self.seats);
     }
 
     /// Call once a link's ring is mapped, and whenever its device model signals.
     pub fn signal(&mut self, link: LinkId) {
-        if let Some(guest) = self.guests.get_mut(&link) {
-            guest.connected = true;
-            guest.signalled = guest.signalled.saturating_add(1);
+        if let Some(seat) = self.seats.get_mut(&link) {
+            seat.guest.signal();
+            self.turns.connect(link);
+            self.turns.wake(link);
         }
-        self.wake(link);
     }
 
     /// Call when the GPU interrupts.
@@ -272,58 +257,37 @@ impl Mediator {
         self.interrupt = true;
     }
 
-    fn wake(&mut self, link: LinkId) {
-        if let Some(guest) = self.guests.get_mut(&link)
-            && guest.connected
-            && !core::mem::replace(&mut guest.queued, true)
-        {
-            self.queue.push_back(link);
-        }
-    }
-
     /// Does a bounded amount of work. Call it after any other call, and again at the time that
     /// it returns, which may have passed.
     pub fn turn(&mut self, platform: &mut impl Platform) -> Option<u64> {
         let now = platform.now();
-        while let Some(&(time, link)) = self.alarms.first().filter(|(time, _)| *time <= now) {
-            self.alarms.remove(&(time, link));
-            self.wake(link);
-        }
-        if let Some(link) = self.queue.pop_front() {
+        if let Some(link) = self.turns.next(now) {
             self.serve(platform, link);
         }
         self.unmap_leaving(platform, 0);
         let interrupt = core::mem::take(&mut self.interrupt);
-        let next = self.scheduler.dispatch(&mut self.gpu.on(platform), &mut self.guests, interrupt);
+        let next = self.scheduler.dispatch(&mut self.gpu.on(platform), &mut self.seats, interrupt);
         if let Some(what) = self.gpu.stuck
             && self.restart_at.is_none_or(|time| time <= now)
         {
             self.restart(platform, what);
         }
         while let Some(link) = self.scheduler.touched.pop() {
-            self.wake(link);
+            self.turns.wake(link);
         }
-        let alarm = self.alarms.first().map(|(time, _)| *time);
-        let queued = (!self.queue.is_empty() || !self.leaving.is_empty()).then_some(now);
-        [queued, alarm, next, self.restart_at].into_iter().flatten().min()
+        let leaving = self.leaving.front().map(|_| now);
+        [self.turns.due(now), leaving, next, self.restart_at].into_iter().flatten().min()
     }
 
     fn serve(&mut self, platform: &mut impl Platform, link: LinkId) {
-        let Some(guest) = self.guests.get_mut(&link) else { return };
-        guest.queued = false;
-        if let Some(time) = guest.alarm.take() {
-            self.alarms.remove(&(time, link));
-        }
+        let Some(seat) = self.seats.get_mut(&link) else { return };
         platform.use_heap(Some(link));
-        let served = guest.serve(&mut self.gpu.on(platform));
+        let served = seat.guest.serve(&mut self.gpu.on(platform));
         platform.use_heap(None);
-        self.scheduler.update(guest, platform.now());
+        self.scheduler.update(seat, platform.now());
         match served {
-            Ok(Served::More) => self.wake(link),
-            Ok(Served::Until(time)) => {
-                guest.alarm = time;
-                self.alarms.extend(time.map(|time| (time, link)));
-            }
+            Ok(Served::More) => self.turns.wake(link),
+            Ok(Served::Until(time)) => self.turns.set_alarm(link, time),
             Err(violation) => {
                 self.detach(platform, link);
                 platform.disconnect(link, format_args!("{violation}"));
@@ -339,17 +303,14 @@ impl Mediator {
         }
         let dev = &mut self.gpu.on(platform);
         dev.jolt();
-        for guest in self.guests.values_mut() {
-            if first {
-                guest.report(dev.platform, Reason::GpuLost, format_args!("its channels are lost"));
-            }
-            guest.unbind_all(dev, true);
-            self.scheduler.remove(guest);
-            self.scheduler.touched.push(guest.link);
+        for (&link, seat) in &mut self.seats {
+            seat.guest.lose_gpu(dev, first);
+            self.scheduler.remove(seat);
+            self.turns.wake(link);
         }
         self.restart_at = match dev.start() {
             Ok(()) => {
-                self.guests.values_mut().for_each(|guest| guest.memory.install(dev));
+                self.seats.values_mut().for_each(|seat| seat.guest.install(dev));
                 self.gpu_resets += 1;
                 dev.platform.log(format_args!("the GPU is back"));
                 None
@@ -366,13 +327,13 @@ impl Mediator {
 
     /// The state of the GPU.
     pub fn status(&self, platform: &impl Platform) -> GpuStatus {
-        let attached = self.guests.values().map(|guest| &guest.memory.backing.pins);
-        let pins = attached.chain(self.leaving.iter().map(|(_, pins)| &**pins));
+        let attached = self.seats.values().map(|seat| seat.guest.pinned_pages());
+        let pins = attached.chain(self.leaving.iter().map(|(_, pins)| pins.mapped()));
         GpuStatus {
             vram_bytes: self.vram_bytes,
             free_vram_bytes: self.store.free_bytes(self.is_full()),
-            grant_maps: pins.map(|pins| u64::from(pins.mapped())).sum(),
-            guests: self.guests.len() as u32,
+            grant_maps: pins.map(u64::from).sum(),
+            guests: self.seats.len() as u32,
             max_guests: self.options.guests,
             slots: self.slots,
             policy: self.scheduler.policy,
@@ -386,6 +347,6 @@ impl Mediator {
 
     /// The state of one guest.
     pub fn guest_state(&self, platform: &impl Platform, link: LinkId) -> Option<GuestState> {
-        self.guests.get(&link).map(|guest| guest.state(platform.now()))
+        self.seats.get(&link).map(|seat| seat.guest.state(platform.now()))
     }
 }

@@ -20,6 +20,8 @@ pub enum Habit {
     Queue(usize),
     /// It sends one, waits for it, and then rests this long.
     Rest(u64),
+    /// It sends this many, waits for them all, and then rests this long.
+    Batch(usize, u64),
 }
 
 /// One guest's settings and work.
@@ -173,6 +175,7 @@ impl Tenant {
         let (depth, rest) = match self.load.habit {
             Habit::Queue(depth) => (depth, 0),
             Habit::Rest(rest) => (1, rest),
+            Habit::Batch(depth, rest) => (depth, rest),
         };
         // Like a program asleep in its driver, it learns nothing without an interrupt.
         let interrupts = self.driver.bus.interrupts();
@@ -186,7 +189,9 @@ impl Tenant {
             self.longest_wait_ns = self.longest_wait_ns.max(machine.now() - since);
             self.rested_at = machine.now() + rest;
         }
-        if machine.now() < self.rested_at {
+        if matches!(self.load.habit, Habit::Batch(..)) && !self.queued.is_empty() {
+            return Ok(u64::MAX);
+        } else if machine.now() < self.rested_at {
             return Ok(self.rested_at);
         }
         while self.queued.len() < depth {

@@ -1,6 +1,6 @@
 //! The scheduler's promises. Time is virtual, so every run gives the same figures.
 
-use gxen_machine::{MILLISECOND, SECOND};
+use gxen_machine::{MICROSECOND, MILLISECOND, SECOND};
 use gxen_performance::mixes::{self, LONG_NS, SHORT_NS};
 use gxen_performance::{Habit, Host, Load};
 use gxen_protocol::Policy;
@@ -34,6 +34,43 @@ fn waiting_for_each_kernel_loses_nothing() {
     let waits = Load { habit: Habit::Queue(1), ..Load::new(3, SHORT_NS) };
     assert_fair(&[waits, Load::new(1, SHORT_NS)], 500);
     assert_fair(&[waits, Load { weight: 1, ..waits }], 500);
+}
+
+/// A guest that waits for each kernel, and then pauses for a tenth of its length.
+fn pausing(weight: u32, kernel_ns: u64) -> Load {
+    Load { habit: Habit::Rest(kernel_ns / 10), ..Load::new(weight, kernel_ns) }
+}
+
+#[test]
+fn pauses_between_kernels_cost_a_guest_none_of_its_share() {
+    const KERNEL_NS: u64 = 8 * MILLISECOND;
+    let batches =
+        |weight| Load { habit: Habit::Batch(8, 2 * KERNEL_NS), ..Load::new(weight, KERNEL_NS) };
+    for loads in [
+        &[pausing(1, KERNEL_NS), pausing(3, KERNEL_NS)][..],
+        &[pausing(1, SHORT_NS), pausing(9, SHORT_NS)],
+        &[pausing(1, KERNEL_NS), pausing(3, 2 * SHORT_NS)],
+        &[Load::new(1, SHORT_NS), pausing(9, KERNEL_NS)],
+        &[pausing(1, KERNEL_NS), pausing(2, KERNEL_NS), pausing(5, KERNEL_NS)],
+        &[batches(1), batches(3)],
+    ] {
+        let outcome = mixes::measure(loads, 800).unwrap();
+        assert_near(&outcome.shares(), &mixes::deserved(loads), 2.0);
+        assert!(outcome.throughput() >= 0.85, "{loads:?}: {outcome:?}");
+    }
+}
+
+#[test]
+fn a_guest_that_games_the_waiting_or_rests_costs_the_other_almost_nothing() {
+    let other = Load::new(1, 10 * SHORT_NS);
+    let alone = mixes::measure(&[other], 800).unwrap().used[0];
+    // Tiny kernels, with pauses within A3's patience and beyond; and a guest that is mostly idle.
+    let rests = [(10, 100), (10, 450), (10, 3000), (2000, 200_000)];
+    for (kernel, rest) in rests.map(|(kernel, rest)| (kernel * MICROSECOND, rest * MICROSECOND)) {
+        let gamer = Load { habit: Habit::Rest(rest), ..Load::new(100, kernel) };
+        let outcome = mixes::measure(&[other, gamer], 800).unwrap();
+        assert!(outcome.used[0] > 0.95 * alone, "{gamer:?}: {outcome:?}");
+    }
 }
 
 #[test]

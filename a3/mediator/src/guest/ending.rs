@@ -12,7 +12,7 @@ use crate::Platform;
 use crate::gpu::Device;
 
 impl Guest {
-    /// Kills the channels that have stood still for too long. True if there were any.
+    /// Kills the channels that have stood still for too long, and holds the guest back. True if there were any.
     pub fn watchdog(&mut self, dev: &mut Device<'_, impl Platform>) -> bool {
         let timeout_ms = self.orders.timeout_ms;
         let limit = timeout_ms.saturating_mul(1_000_000);
@@ -22,6 +22,9 @@ impl Guest {
             let what = format_args!("no progress in {timeout_ms} ms");
             self.report_channel(dev.platform, number, Reason::Hang, what);
             self.kill(dev, number);
+        }
+        if !hung.is_empty() {
+            self.account.strike(dev.now());
         }
         !hung.is_empty()
     }
@@ -67,7 +70,7 @@ impl Guest {
     }
 
     /// Ends every channel, with a fault for each if `tell`. True if the engine had to be reset.
-    pub fn unbind_all(&mut self, dev: &mut Device<'_, impl Platform>, tell: bool) -> bool {
+    pub(super) fn unbind_all(&mut self, dev: &mut Device<'_, impl Platform>, tell: bool) -> bool {
         let resets = dev.gpu.engine_resets;
         self.unlist(dev);
         if tell {

@@ -1,14 +1,17 @@
 //! One guest: its memory, its channels and its link.
 //!
-//! `serve` gives it a turn, `requests` carries out what it asks, and `outbox` answers. A `channel`
-//! is built, is `running`, takes the `blame` for its errors, has its `ending`, and may then stay
-//! `parked`.
+//! `serve` gives it a turn, and `requests` carries out what it asks, unless that is `held`. A
+//! `channel` is built, is `running`, takes the `blame` for its errors, has its `ending`, and may
+//! then stay `parked`. `orders` has what dom0 and the scheduler do to it and to its `account`.
+//!
+//! Invariant: no field is public, so each change to a guest is a method that names it.
 
+mod account;
 mod blame;
 mod channel;
 mod ending;
 mod held;
-mod outbox;
+mod orders;
 mod parked;
 mod rate;
 mod requests;
@@ -20,23 +23,23 @@ use core::fmt;
 
 use gxen_protocol::{GuestOrders, GuestState, Reason, Request};
 
+pub use self::account::{Account, virtual_time};
 use self::channel::Channel;
 use self::held::Held;
-pub use self::outbox::Outbox;
 use self::parked::Parked;
 use self::rate::RateLimit;
 pub use self::running::Verdict;
 pub use self::serve::Served;
 use crate::memory::Memory;
-use crate::schedule::Account;
+use crate::outbox::Outbox;
 use crate::{LinkId, Platform, quota};
 
 pub struct Guest {
-    pub link: LinkId,
-    pub orders: GuestOrders,
-    pub memory: Memory,
-    pub account: Account,
-    pub outbox: Outbox,
+    link: LinkId,
+    orders: GuestOrders,
+    memory: Memory,
+    account: Account,
+    outbox: Outbox,
     /// By the guest's own ids.
     channels: BTreeMap<u8, Channel>,
     parked: Parked,
@@ -54,13 +57,8 @@ pub struct Guest {
     catch_up_at: Option<u64>,
     /// When to start letting go of pages that no shadow maps any more.
     release_at: Option<u64>,
-    /// Whether its ring is mapped yet.
-    pub connected: bool,
-    /// Whether it is in the mediator's queue, and when it next wants a turn unasked.
-    pub queued: bool,
-    pub alarm: Option<u64>,
     /// Signals since its last turn.
-    pub signalled: u32,
+    signalled: u32,
     signals: RateLimit,
     throttled: bool,
     log_lines: RateLimit,
@@ -93,9 +91,6 @@ impl Guest {
             doorbells: 0,
             catch_up_at: None,
             release_at: None,
-            connected: false,
-            queued: false,
-            alarm: None,
             signals: RateLimit::new(quota::SIGNAL_WINDOW_NS, quota::SIGNALS),
             signalled: 0,
             throttled: false,
@@ -111,7 +106,7 @@ impl Guest {
     }
 
     /// Counts and logs something that went wrong. `what` holds no text that the guest chose.
-    pub fn report(&mut self, platform: &mut impl Platform, reason: Reason, what: fmt::Arguments) {
+    fn report(&mut self, platform: &mut impl Platform, reason: Reason, what: fmt::Arguments) {
         self.faults += 1;
         (self.reason, self.cause) = (Some(reason), Some(reason));
         let domain = self.orders.guest;
@@ -126,9 +121,26 @@ impl Guest {
         }
     }
 
-    /// What outlasts it. The rest is dropped.
-    pub fn into_remains(self) -> (Memory, Account) {
-        (self.memory, self.account)
+    pub fn link(&self) -> LinkId {
+        self.link
+    }
+
+    pub fn orders(&self) -> &GuestOrders {
+        &self.orders
+    }
+
+    pub fn account(&self) -> &Account {
+        &self.account
+    }
+
+    /// How many pages of its RAM the GPU can reach.
+    pub fn pinned_pages(&self) -> u32 {
+        self.memory.backing.pins.mapped()
+    }
+
+    /// Whether it has something to tell its device model.
+    pub fn has_news(&self) -> bool {
+        !self.outbox.is_empty()
     }
 
     pub fn state(&self, now: u64) -> GuestState {
@@ -144,7 +156,7 @@ impl Guest {
             reason: self.reason,
             cause: self.cause,
             channels: self.channels.len() as u32,
-            pinned_pages: self.memory.backing.pins.mapped(),
+            pinned_pages: self.pinned_pages(),
             shadow_bytes: self.memory.arena.table_bytes()
                 + self.channels.len() as u64 * self.memory.arena.channel_bytes(),
             requests: self.requests,

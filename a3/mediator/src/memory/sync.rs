@@ -14,7 +14,7 @@ use gxen_protocol::Reason;
 use super::space::Place;
 use super::{GuestVram, Memory, Pins};
 use crate::gpu::Device;
-use crate::guest::Outbox;
+use crate::outbox::Outbox;
 use crate::{Platform, quota};
 
 /// What is being brought up to date.

@@ -5,10 +5,10 @@
 
 use alloc::vec::Vec;
 
-use super::account::Place;
-use super::{Guests, Scheduler};
+use super::seat::Place;
+use super::{Scheduler, Seat, Seats};
 use crate::gpu::{Culprit, Device, RealId};
-use crate::guest::{Guest, Verdict};
+use crate::guest::Verdict;
 use crate::{LinkId, Platform};
 
 const MIN_INTERVAL_NS: u64 = 20_000;
@@ -62,27 +62,27 @@ impl Scheduler {
     pub(super) fn take_interrupts(
         &mut self,
         dev: &mut Device<'_, impl Platform>,
-        guests: &mut Guests,
+        seats: &mut Seats,
     ) {
         let pending = dev.take_interrupts();
         let faulted = !pending.culprits.is_empty();
         for Culprit { link, channel, trouble } in pending.culprits {
-            if let Some(guest) = guests.get_mut(&link) {
-                guest.blame(dev, channel, trouble);
+            if let Some(seat) = seats.get_mut(&link) {
+                seat.guest.blame(dev, channel, trouble);
                 self.touched.push(link);
             }
         }
         dev.rearm();
         if pending.fence || faulted {
             self.watch.hurry(dev.now());
-            self.poll(dev, guests);
+            self.poll(dev, seats);
         }
         if pending.fence {
             // The interrupt names no channel.
             for link in &self.resident {
-                let Some(guest) = guests.get_mut(link) else { continue };
-                if core::mem::take(&mut guest.account.moved) || self.resident.len() == 1 {
-                    guest.outbox.fence = true;
+                let Some(seat) = seats.get_mut(link) else { continue };
+                if core::mem::take(&mut seat.moved) || self.resident.len() == 1 {
+                    seat.guest.pass_fence();
                     self.touched.push(*link);
                 }
             }
@@ -91,23 +91,23 @@ impl Scheduler {
     }
 
     /// Polls, and lets go of the guests that have left the engine.
-    pub(super) fn look(&mut self, dev: &mut Device<'_, impl Platform>, guests: &mut Guests) {
-        let mut gone = self.poll(dev, guests);
-        gone.retain(|link| guests.get_mut(link).is_some_and(|guest| guest.release(dev)));
+    pub(super) fn look(&mut self, dev: &mut Device<'_, impl Platform>, seats: &mut Seats) {
+        let mut gone = self.poll(dev, seats);
+        gone.retain(|link| seats.get_mut(link).is_some_and(|seat| seat.guest.release(dev)));
         if gone.is_empty() {
             return;
         }
         // What they raised last must not be taken for the next guest's.
         for link in &gone {
-            guests.entry(*link).and_modify(|guest| guest.account.moved = true);
+            seats.entry(*link).and_modify(|seat| seat.moved = true);
         }
-        self.take_interrupts(dev, guests);
+        self.take_interrupts(dev, seats);
         for link in gone {
-            let Some(guest) = guests.get_mut(&link) else { continue };
-            self.remove(guest);
+            let Some(seat) = seats.get_mut(&link) else { continue };
+            self.remove(seat);
             // As if it had been ready all along, so that it keeps what it is owed.
-            guest.account.place = Place::Ready(guest.account.virtual_time);
-            self.update(guest, dev.now());
+            seat.place = Place::Ready(seat.virtual_time());
+            self.update(seat, dev.now());
             self.touched.push(link);
         }
         if self.resident.is_empty() {
@@ -125,26 +125,26 @@ impl Scheduler {
 
     /// Reads progress, charges time and runs the watchdog.
     /// Returns the guests that are leaving and are off the engine.
-    fn poll(&mut self, dev: &mut Device<'_, impl Platform>, guests: &mut Guests) -> Vec<LinkId> {
+    fn poll(&mut self, dev: &mut Device<'_, impl Platform>, seats: &mut Seats) -> Vec<LinkId> {
         let start = dev.now();
         let elapsed = start.saturating_sub(core::mem::replace(&mut self.watch.charged, start));
         let mut seen = Vec::new();
         for &link in &self.resident {
-            let Some(guest) = guests.get_mut(&link) else { continue };
-            let had_work = core::mem::take(&mut guest.account.running);
-            let moved = guest.read_progress(dev, elapsed);
+            let Some(seat) = seats.get_mut(&link) else { continue };
+            let had_work = core::mem::take(&mut seat.running);
+            let moved = seat.guest.read_progress(dev, elapsed);
             seen.push(Seen { link, had_work, moved, used: false, gone: false });
         }
         let engine = dev.on_engine();
         self.watch.cost = dev.now().saturating_sub(start).min(MAX_INTERVAL_NS);
 
         for seen in &mut seen {
-            if let Some(guest) = guests.get_mut(&seen.link) {
-                self.conclude(dev, guest, seen, engine, elapsed);
+            if let Some(seat) = seats.get_mut(&seen.link) {
+                self.conclude(dev, seat, seen, engine, elapsed);
             }
         }
-        let capped = self.charge(guests, &seen, elapsed);
-        self.plan_look(guests, capped, dev.now());
+        let capped = self.charge(seats, &seen, elapsed);
+        self.plan_look(seats, capped, dev.now());
         seen.iter().filter(|seen| seen.gone).map(|seen| seen.link).collect()
     }
 
@@ -152,51 +152,52 @@ impl Scheduler {
     fn conclude(
         &mut self,
         dev: &mut Device<'_, impl Platform>,
-        guest: &mut Guest,
+        seat: &mut Seat,
         seen: &mut Seen,
         engine: Option<RealId>,
         elapsed: u64,
     ) {
+        let guest = &mut seat.guest;
         let Verdict { on_engine, finished } = guest.judge(engine, seen.moved, elapsed);
-        guest.account.moved |= seen.moved;
-        if finished {
-            guest.outbox.fence |= self.resident.len() > 1;
-            guest.account.idle_since = self.watch.charged;
+        seat.moved |= seen.moved;
+        if finished && self.resident.len() > 1 {
+            guest.pass_fence();
+        }
+        if finished && !guest.has_work() {
+            seat.rhythm.pause(self.watch.charged);
         }
         let hung = guest.watchdog(dev);
-        if hung {
-            guest.account.strike(dev.now());
-        }
-        if hung || !guest.outbox.is_empty() {
+        if hung || guest.has_news() {
             self.touched.push(seen.link);
         }
-        guest.account.running = guest.running();
+        seat.running = guest.running();
         seen.used = seen.moved || on_engine;
-        seen.gone = guest.account.place == Place::Leaving && (hung || !on_engine);
+        seen.gone = seat.place == Place::Leaving && (hung || !on_engine);
     }
 
     /// Shares the time out among those that were seen to use it, or else among all that had work.
     /// True if any of them has a cap.
-    fn charge(&mut self, guests: &mut Guests, seen: &[Seen], elapsed: u64) -> bool {
+    fn charge(&mut self, seats: &mut Seats, seen: &[Seen], elapsed: u64) -> bool {
         let any_used = seen.iter().any(|seen| seen.used);
         let payers = seen.iter().filter(|seen| if any_used { seen.used } else { seen.had_work });
         let share = elapsed.checked_div(payers.clone().count() as u64).unwrap_or(0);
         let (mut capped, mut least) = (false, self.ready.first().map(|(time, _)| *time));
         for payer in payers {
-            let Some(guest) = guests.get_mut(&payer.link) else { continue };
-            guest.account.charge(&guest.orders, share, self.watch.charged);
-            capped |= guest.orders.cap < 100;
-            least = Some(least.unwrap_or(u128::MAX).min(guest.account.virtual_time));
+            let Some(seat) = seats.get_mut(&payer.link) else { continue };
+            seat.guest.charge(share, self.watch.charged);
+            seat.rhythm.run(share, payer.moved || !seat.running);
+            capped |= seat.guest.orders().cap < 100;
+            least = Some(least.unwrap_or(u128::MAX).min(seat.virtual_time()));
         }
-        self.floor = self.floor.max(least.unwrap_or(0));
+        self.note_least(least.unwrap_or(self.least));
         capped
     }
 
     /// Decides when to look next, if anything is left to look at.
-    fn plan_look(&mut self, guests: &Guests, capped: bool, now: u64) {
-        let accounts = self.resident.iter().filter_map(|link| Some(&guests.get(link)?.account));
-        let leaving = accounts.clone().any(|account| account.place == Place::Leaving);
-        let busy = accounts.clone().any(|account| account.running);
+    fn plan_look(&mut self, seats: &Seats, capped: bool, now: u64) {
+        let mut resident = self.resident.iter().filter_map(|link| seats.get(link));
+        let leaving = resident.clone().any(|seat| seat.place == Place::Leaving);
+        let busy = resident.any(|seat| seat.running);
         let contended = capped || !self.ready.is_empty() || self.resident.len() > 1;
         let age = self.watch.charged.saturating_sub(self.watch.event);
         let age = if contended && !leaving { age.min(self.slice) } else { age };

@@ -12,22 +12,7 @@ const MAX_DOUBLINGS: u32 = 10;
 /// Hangs are forgiven after an hour without one.
 const FORGIVE_NS: u64 = 3_600_000_000_000;
 
-/// Where a guest is, for the scheduler.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Place {
-    Idle,
-    /// It has work and waits for the GPU, in the order of this virtual time.
-    Ready(u128),
-    /// It has work, but its cap or its hangs keep it back until this time.
-    Held(u64),
-    /// Its channels are in the playlist, since this time.
-    On(u64),
-    /// They are out of the playlist, but one may still be on the engine.
-    Leaving,
-}
-
 pub struct Account {
-    pub place: Place,
     pub gpu_time: u64,
     /// GPU time over weight. The guest with the least is owed the most.
     pub virtual_time: u128,
@@ -36,14 +21,6 @@ pub struct Account {
     pub held_until: u64,
     pub hangs: u64,
     strikes: u32,
-    /// When its work last ran out.
-    pub idle_since: u64,
-    /// Since when the GPU has been kept idle for it.
-    pub awaited: Option<u64>,
-    /// Whether its channels have moved since it was last told of a fence.
-    pub moved: bool,
-    /// Whether it has had work on the GPU since the last look.
-    pub running: bool,
 }
 
 pub fn virtual_time(nanoseconds: u64, orders: &GuestOrders) -> u128 {
@@ -53,17 +30,12 @@ pub fn virtual_time(nanoseconds: u64, orders: &GuestOrders) -> u128 {
 impl Account {
     pub fn new(now: u64) -> Self {
         Self {
-            place: Place::Idle,
             gpu_time: 0,
             virtual_time: 0,
             capped_until: now,
             held_until: 0,
             hangs: 0,
             strikes: 0,
-            idle_since: now,
-            awaited: None,
-            moved: false,
-            running: false,
         }
     }
 
