@@ -6,23 +6,24 @@
 . lab-guests
 
 start() {
-    create small 'vgpu = "mapped_ram=32M"' 'max_grant_frames = 4' \
+    create small 'vgpu = "mapped_ram=64M"' 'max_grant_frames = 4' \
         'device_model_args_hvm = ["-device", "virtio-rng-pci,addr=0x10.1"]'
     computes small
-    field_is small mapped_ram_bytes = $((32 << 20))
+    field_is small mapped_ram_bytes = $((64 << 20))
 }
 
 mapped_ram() {
     lab-exec small gxen-matrix large 16
-    lab-exec small gxen-matrix large 48 && fail 'it mapped more than it may'
+    lab-exec small gxen-matrix large 80 && fail 'it mapped more than it may'
     field_is small first_cause = pin-quota
     field small advice | grep mapped_ram
 }
 
-# Its kernel takes nearly the whole table of 20 frames.
+# Its kernel takes all of the table's 20 frames but the top two, where its idle driver's pages are.
 table_full() {
-    holds_grants small 10000 >held
-    grep '^10000 grants are intact' held
+    reload_driver small
+    holds_grants small 9216 | tee held
+    grep -q '^9216 grants are intact' held
     field_is small first_cause = grant-table-full
     field small advice | grep max_grant_frames
 }

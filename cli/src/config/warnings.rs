@@ -3,7 +3,7 @@
 //! These are warnings since a file that `gxen` has ever taken must be taken still.
 
 use super::Mistake;
-use super::units::{MIB, show_size, show_timeout};
+use super::units::{MIB, PAGE_BYTES, show_size, show_timeout};
 use super::vgpu::{self, KEYS, Vgpu};
 use super::xl::{Setting, Value, XlFile};
 use crate::text::{cite, closest};
@@ -73,6 +73,12 @@ fn unworkable(setting: &Setting, vgpu: &Vgpu) -> Vec<Mistake> {
             "for OpenGL or OpenCL, give vram=64M or more",
         ));
     }
+    if vgpu.mapped_pages.is_some_and(|pages| u64::from(pages) * PAGE_BYTES < MESA_VRAM_BYTES) {
+        found.push(Mistake::new(
+            "a suspend maps each buffer of VRAM whole, and Mesa's do not fit this mapped_ram",
+            "to save a guest that runs OpenGL or OpenCL, give mapped_ram=64M or more",
+        ));
+    }
     if (1..SHORT_TIMEOUT_MS).contains(&vgpu.timeout_ms) {
         found.push(Mistake::new(
             format!("a timeout of {} ends ordinary kernels as hung", show_timeout(vgpu.timeout_ms)),
@@ -129,6 +135,7 @@ mod tests {
             ("vgpu = []", "gives a GPU with 512 MiB", "`xl create`"),
             ("vgpu = 'vram=32M'", "Mesa needs about 64 MiB", "vram=64M"),
             ("vgpu = 'vram=63'", "cannot start in 63 MiB", "vram=64M"),
+            ("vgpu = 'mapped_ram=32M'", "a suspend", "mapped_ram=64M"),
             ("vgpu = 'timeout=10ms'", "10 ms", "timeout=10s"),
             ("vgpu = 'weight=2'\nvgpu = 'cap=50'", "`weight` does nothing", "one vgpu line"),
             ("max_grant_version = 2", "version 1", "leave"),
