@@ -1,5 +1,5 @@
 #!/bin/sh
-# lab: run --plain --counted-clock
+# lab: run --plain
 # suite: all
 # What Gxen's tests rest on: lab-exec, and pass-through of the model to a guest.
 # shellcheck source=tests/lab/machine/common/lab-checks

@@ -5,9 +5,21 @@
 # shellcheck source=tests/lab/machine/dom0/lab-guests
 . lab-guests
 
+xl=$(command -v xl)
+
+# The release lets nouveau unload as its guest ends. That polls the GPU for 15 s, which takes many
+# minutes on the counted clock, so the guest is paused first.
+provision() {
+    mkdir pausing
+    # shellcheck disable=SC2016
+    printf '#!/bin/sh\n[ "$1" != destroy ] || %s pause "$2"\nexec %s "$@"\n' "$xl" "$xl" >pausing/xl
+    chmod +x pausing/xl
+    PATH=$PWD/pausing:$PATH gxen provision "$(lab-gpus)"
+}
+
 released() {
     lab-install /added/fd09db3.deb
-    gxen provision "$(lab-gpus)"
+    provision
     gxen up
     create busy 'vgpu = "vram=256M,weight=2,timeout=1m"'
     start_job busy --pause 1

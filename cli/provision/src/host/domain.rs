@@ -125,7 +125,11 @@ impl Domain {
             _ = console.kill();
             _ = console.wait();
         }
-        self.name.take().map_or(Ok(()), |name| destroy_if_present(&name))
+        let Some(name) = self.name.take() else { return Ok(()) };
+        // `xl` first asks a running guest to unplug the GPU, and resets it after 10 s. nouveau can
+        // take longer than that to unload, and would still be driving it.
+        _ = xl("pause", &name);
+        destroy_if_present(&name)
     }
 }
 
