@@ -18,6 +18,8 @@ start() {
     lab-exec guest gxen-matrix madd 64
     field_is guest faults = 0
     log_is_calm guest
+    lab-exec guest dmesg -r >levels
+    exits 1 grep '^<[0-3]>' levels
 }
 
 hang() {
@@ -43,4 +45,4 @@ check 'it records a profile, from which A3 starts' provision || exit
 check 'a guest computes' start || exit
 check 'it survives its hang' hang
 check 'it is saved and restored' save
-lab-exec guest dmesg -r >/var/log/guest-dmesg.log
+lab-exec guest dmesg -r | grep '^<[0-4]>' | cut -c 4-

@@ -77,6 +77,7 @@ registers! {
     Gpc2Tpcs = 0x51_2608, 1;
     Gpc3Tpcs = 0x51_a608, 1;
 
+    Speedo = 0x2_12cc, 1;
     Posted = 0x2_240c, 1;
     Partitions = 0x2_2438, 1;
     DisabledUnits = 0x2_2500, 1;

@@ -114,6 +114,8 @@ impl Vgpu {
             Gpc3Tpcs => tpcs(3),
             FirmwareStatus => 1 << 31,
             ContextBytes => CONTEXT_BYTES,
+            // nouveau logs an error if the chip has no grade, though it has no voltage to set.
+            Speedo => 1,
             Posted => 1 << 1,
             Partitions => 1,
             PartitionMib | CommonPartitionMib => (self.offer.vram_bytes >> 20) as u32,
