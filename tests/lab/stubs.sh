@@ -1,5 +1,5 @@
 #!/bin/sh
-# lab: run --image gxen-selftest --counted-clock
+# lab: run --image gxen-selftest
 # A3 copes with device models that go wrong, and a real one handles every kind of access.
 # shellcheck source=tests/lab/machine/dom0/lab-guests
 . lab-guests
