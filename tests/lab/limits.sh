@@ -50,16 +50,16 @@ restore() {
 
 is_suspended() { xl list small | grep ' ---s'; }
 
-# A guest that is paused cannot answer in time, and suspends once xl has given up.
+# It agrees to suspend, and then its driver waits for a paused device model until xl has given up.
 late_suspend() {
     start_job small --pause 1
-    xl save -c small /dev/null &
-    until [ -n "$(xenstore-read "/local/domain/$(xl domid small)/control/shutdown")" ]; do :; done
-    until [ -z "$(xenstore-read "/local/domain/$(xl domid small)/control/shutdown")" ]; do :; done
-    xl pause small
-    exits 1 wait $!
-    xl unpause small
+    lab-exec small 'killall -STOP gxen-matrix && sleep 2'
+    model=$(field small model_domid)
+    xl pause "$model"
+    exits 1 xl save -c small /dev/null
+    xl unpause "$model"
     eventually 120 was_woken
+    lab-exec small killall -CONT gxen-matrix
     job_advances small
 }
 
