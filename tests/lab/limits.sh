@@ -19,11 +19,11 @@ mapped_ram() {
     field small advice | grep mapped_ram
 }
 
-# Its kernel takes all of the table's 20 frames but the top two, where its idle driver's pages are.
+# Its kernel takes all of the table's 36 frames but the top two, where its idle driver's pages are.
 table_full() {
     reload_driver small
-    holds_grants small 9216 | tee held
-    grep -q '^9216 grants are intact' held
+    holds_grants small 17408 large 16 | tee held
+    grep -q '^17408 grants are intact' held
     field_is small first_cause = grant-table-full
     field small advice | grep max_grant_frames
 }

@@ -41,7 +41,7 @@ xen_has() { expect "Xen's free memory" "$(xl info free_memory)" -ge "$1"; }
 
 # All of its 64 frames, but for those of its disk.
 own_grants() {
-    holds_grants guest 32000 >held
+    holds_grants guest 32000 mmul 32 >held
     grep "^32000 grants are intact; the command's exit status: 0" held
 }
 
