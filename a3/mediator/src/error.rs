@@ -1,6 +1,6 @@
 //! Why A3 cannot start, or cannot carry out an order.
 
-use core::fmt;
+use std::fmt;
 
 use gxen_protocol::layout::{MAX_WEIGHT, MIN_VRAM_BYTES};
 

@@ -15,7 +15,8 @@
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::unreachable)]
 #![deny(clippy::indexing_slicing, clippy::string_slice)]
 
-extern crate alloc;
+// One set of paths, whether it is built into an image or into the in-process machine.
+extern crate no_std_compat as std;
 
 mod error;
 mod gpu;

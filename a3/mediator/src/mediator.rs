@@ -1,7 +1,7 @@
 //! A3's face to its domain: orders, signals and interrupts in, and one bounded turn at a time.
 
-use alloc::boxed::Box;
-use alloc::collections::VecDeque;
+use std::boxed::Box;
+use std::collections::VecDeque;
 
 use gxen_profile::Profile;
 use gxen_protocol::layout::{MAX_WEIGHT, MIN_VRAM_BYTES, Quotas};
@@ -265,7 +265,7 @@ impl Mediator {
             self.serve(platform, link);
         }
         self.unmap_leaving(platform, 0);
-        let interrupt = core::mem::take(&mut self.interrupt);
+        let interrupt = std::mem::take(&mut self.interrupt);
         let next = self.scheduler.dispatch(&mut self.gpu.on(platform), &mut self.seats, interrupt);
         if let Some(what) = self.gpu.stuck
             && self.restart_at.is_none_or(|time| time <= now)

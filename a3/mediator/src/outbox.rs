@@ -3,8 +3,8 @@
 //! Invariant: what waits here is bounded, whether or not the device model ever reads its ring.
 //! Errors have a quota, other events of one kind merge, and no request is taken while any waits.
 
-use alloc::collections::VecDeque;
-use alloc::vec::Vec;
+use std::collections::VecDeque;
+use std::vec::Vec;
 
 use gxen_protocol::Event;
 
@@ -110,7 +110,7 @@ impl Outbox {
     }
 
     pub fn notify(&mut self, platform: &mut impl Platform) {
-        if core::mem::take(&mut self.wake) {
+        if std::mem::take(&mut self.wake) {
             platform.notify(self.link);
         }
     }

@@ -1,6 +1,6 @@
 //! What the mediator needs from the domain that it runs in.
 
-use core::fmt;
+use std::fmt;
 
 use gxen_gf100::{Clock, Mmio};
 use gxen_protocol::Raw;

@@ -1,6 +1,6 @@
 //! Which guest A3 serves next: those that want a turn, in order, and those that want one later.
 
-use alloc::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use crate::LinkId;
 
@@ -31,7 +31,7 @@ impl Turns {
 
     /// Gives a link a turn after those that wait already.
     pub fn wake(&mut self, link: LinkId) {
-        if self.wishes.get_mut(&link).is_some_and(|it| !core::mem::replace(&mut it.queued, true)) {
+        if self.wishes.get_mut(&link).is_some_and(|it| !std::mem::replace(&mut it.queued, true)) {
             self.queue.push_back(link);
         }
     }
@@ -39,7 +39,7 @@ impl Turns {
     /// Has a link woken at this time, in place of any other.
     pub fn set_alarm(&mut self, link: LinkId, time: Option<u64>) {
         let Some(wish) = self.wishes.get_mut(&link) else { return };
-        if let Some(earlier) = core::mem::replace(&mut wish.alarm, time) {
+        if let Some(earlier) = std::mem::replace(&mut wish.alarm, time) {
             self.alarms.remove(&(earlier, link));
         }
         self.alarms.extend(time.map(|time| (time, link)));

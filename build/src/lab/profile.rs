@@ -17,6 +17,7 @@ const FOLDER: &str = "var/lib/gxen";
 
 /// With the kernel, these decide what a profile holds.
 const SOURCES: &[&str] = &[
+    "a3/distil/src",
     "a3/profile/src",
     "cli/provision/src",
     "sim/model/src/board",

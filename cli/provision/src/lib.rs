@@ -1,11 +1,10 @@
 //! Makes board profiles: records stock nouveau's start, and distils what A3 must repeat.
 //!
 //! [`provision`] runs in dom0 and boots a trusted guest, whose init is [`guest::main`].
-//! The guest records, calls [`distil`], and sends the profile back over its console.
+//! The guest records, calls [`distil::distil`], and sends the profile back over its console.
 //! `docs/profile.md` describes the whole path.
 #![deny(unsafe_code)]
 
-pub mod distil;
 mod error;
 pub mod guest;
 mod host;
@@ -15,6 +14,7 @@ mod report;
 mod sys;
 
 pub use error::Error;
+pub use gxen_distil as distil;
 pub use host::{Request, provision};
 
 /// The argument with which the running program is started as the trusted guest's init.

@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
+use gxen_distil::{Context, Recording, distil};
 use gxen_gf100::Mmio;
-use gxen_provision::distil::{Context, Recording, distil};
 
 use crate::driver::{Bar, Bus, Driver};
 use crate::{Bare, Costs, Error, MIB};

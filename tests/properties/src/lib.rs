@@ -13,5 +13,3 @@ pub mod tables;
 #[cfg(test)]
 mod tests;
 pub mod xenstore;
-
-pub use support::choices::seeded;

@@ -2,7 +2,7 @@
 //! any guest's kernel. Its commands and its fence are in A3's RAM, so using it costs one posted
 //! write and no read from the device.
 
-use core::ops::Range;
+use std::ops::Range;
 
 use gxen_gf100::channel::{self, userd};
 use gxen_gf100::mmu::{PAGE, SPAN};

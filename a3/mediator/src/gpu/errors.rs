@@ -3,8 +3,8 @@
 //! Invariant: only the registers that this error has filled are read for its owner. The others
 //! may still describe another guest's.
 
-use alloc::vec::Vec;
-use core::fmt;
+use std::fmt;
+use std::vec::Vec;
 
 use gxen_gf100::reg::graph;
 use gxen_gf100::trap::{self, Unit};

@@ -186,7 +186,7 @@ impl<P: Platform> Device<'_, P> {
     }
 
     fn commit_ids(&mut self, ids: u128) {
-        if core::mem::replace(&mut self.gpu.channels.committed, ids) == ids {
+        if std::mem::replace(&mut self.gpu.channels.committed, ids) == ids {
             return;
         } else if ids == 0 {
             return self.commit_buffer(layout::IDLE_PLAYLIST, 1);

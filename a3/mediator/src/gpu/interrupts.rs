@@ -1,6 +1,6 @@
 //! Reads and acknowledges the GPU's interrupts.
 
-use alloc::vec::Vec;
+use std::vec::Vec;
 
 use gxen_gf100::fault::{self, unit};
 use gxen_gf100::mmu::{LAST_ADDRESS, PAGE};

@@ -6,7 +6,7 @@
 //! | 128 MiB | The structures below |
 //! | 132 MiB | The profile's buffers, then blocks for the guests' arenas and VRAM |
 
-use core::ops::Add;
+use std::ops::Add;
 
 use gxen_gf100::mmu::{PAGE, PageSize, SPAN};
 

@@ -1,6 +1,6 @@
 //! The slices of the real BARs that guests map.
 
-use core::iter::repeat_n;
+use std::iter::repeat_n;
 
 use gxen_gf100::mmu::{PAGE, Pte};
 use gxen_protocol::Aperture;

@@ -1,6 +1,7 @@
 //! Brings the GPU up: the profile's stages, with A3's own set-up between them.
 
-use core::iter::repeat_n;
+use std::iter::repeat_n;
+use std::prelude::v1::vec;
 
 use gxen_gf100::channel::{CHANNELS, POLL_AREA_BYTES, instance};
 use gxen_gf100::mmu::{BIG_PAGE, PAGE, PageSize, Pde, Pte, SPAN};
@@ -68,7 +69,7 @@ impl<P: Platform> Device<'_, P> {
 
     /// Writes an instance block word by word.
     fn poke_instance(&mut self, space: OwnSpace, limit: u64, more: &[(usize, u64)]) {
-        let mut fields = alloc::vec![(instance::DIRECTORY, space.directory.0)];
+        let mut fields = vec![(instance::DIRECTORY, space.directory.0)];
         fields.extend([(instance::LIMIT, limit)].iter().chain(more));
         let block = instance::build(&fields);
         let words = (0..PAGE as usize).step_by(8).map(|offset| instance::field(&block, offset));

@@ -4,7 +4,7 @@
 //! The channel is paused until then, so a stream of errors runs at that guest's own pace, and
 //! one that nobody answers holds up nobody else.
 
-use core::fmt;
+use std::fmt;
 
 use gxen_gf100::fault;
 use gxen_gf100::mmu::{PageSize, Pde, Pte, SPAN};

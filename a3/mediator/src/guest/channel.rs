@@ -3,7 +3,7 @@
 //! Invariant: of the guest's instance block only the ring, the directory and the limit are used,
 //! and the GPU reads only entries that A3 has copied and stripped of privilege.
 
-use core::fmt;
+use std::fmt;
 
 use gxen_gf100::channel::{ENTRY_PRIVILEGED, instance};
 use gxen_gf100::mmu::{LAST_ADDRESS, PAGE};

@@ -2,7 +2,7 @@
 //!
 //! Invariant: a channel is off the GPU before its memory is freed.
 
-use alloc::vec::Vec;
+use std::vec::Vec;
 
 use gxen_gf100::fault;
 use gxen_protocol::{Event, Reason};

@@ -3,7 +3,7 @@
 //!
 //! Invariant: one doorbell waits for each channel at most, and nothing ends a channel before it.
 
-use alloc::collections::BTreeMap;
+use std::collections::BTreeMap;
 
 use gxen_protocol::Request;
 

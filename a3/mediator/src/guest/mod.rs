@@ -18,8 +18,8 @@ mod requests;
 mod running;
 mod serve;
 
-use alloc::collections::BTreeMap;
-use core::fmt;
+use std::collections::BTreeMap;
+use std::fmt;
 
 use gxen_protocol::{GuestOrders, GuestState, Reason, Request};
 

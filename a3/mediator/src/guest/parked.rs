@@ -6,7 +6,7 @@
 //!
 //! Invariant: saved state comes from dom0 alone. A context can set any register.
 
-use alloc::collections::VecDeque;
+use std::collections::VecDeque;
 
 use gxen_gf100::channel::instance;
 

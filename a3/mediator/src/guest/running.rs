@@ -92,7 +92,7 @@ impl Guest {
             }
             if channel.unfinished {
                 let progress = dev.progress(id);
-                if core::mem::replace(&mut channel.progress, progress) != progress {
+                if std::mem::replace(&mut channel.progress, progress) != progress {
                     channel.stalled = 0;
                 }
                 channel.unfinished = !channel.read_all();
@@ -109,7 +109,7 @@ impl Guest {
         let mut moved = false;
         for channel in self.channels.values_mut().filter(|channel| channel.unfinished) {
             let Some(progress) = channel.id.map(|id| dev.progress(id)) else { continue };
-            channel.moved = core::mem::replace(&mut channel.progress, progress) != progress;
+            channel.moved = std::mem::replace(&mut channel.progress, progress) != progress;
             channel.stalled =
                 if channel.moved { 0 } else { channel.stalled.saturating_add(elapsed) };
             moved |= channel.moved;

@@ -1,6 +1,6 @@
 //! One guest's turn: a bounded amount of its requests and shadow work.
 
-use core::fmt;
+use std::fmt;
 
 use gxen_protocol::{BadMessage, Request};
 
@@ -57,7 +57,7 @@ impl Guest {
         if self.outbox.broken {
             return Err(Violation::Ring);
         }
-        let signals = core::mem::take(&mut self.signalled);
+        let signals = std::mem::take(&mut self.signalled);
         let cost = signals.saturating_mul(if spent == 0 { quota::EMPTY_SIGNAL } else { 1 });
         if !self.throttled && !self.signals.spend(dev.now(), cost) {
             self.throttled = true;

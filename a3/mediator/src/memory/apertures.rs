@@ -117,7 +117,7 @@ impl Apertures {
 
     fn show(&mut self, aperture: Aperture, source: Source) {
         if let Some(view) = self.views.get_mut(aperture as usize) {
-            view.stale |= core::mem::replace(&mut view.source, source) != source;
+            view.stale |= std::mem::replace(&mut view.source, source) != source;
         }
     }
 

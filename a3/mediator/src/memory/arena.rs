@@ -9,9 +9,9 @@
 //! A saved guest holds its channels' memory, and its contexts hold the addresses of the mmio list
 //! and the buffers. So moving any of those needs a new format for `gxen save`.
 
-use alloc::vec;
-use alloc::vec::Vec;
-use core::ops::Range;
+use std::ops::Range;
+use std::prelude::v1::vec;
+use std::vec::Vec;
 
 use gxen_gf100::mmu::{BIG_PAGE, DIRECTORY_ENTRIES, PAGE, PageSize, Pte, SPAN};
 use gxen_profile::Profile;

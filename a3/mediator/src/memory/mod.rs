@@ -13,8 +13,8 @@ mod store;
 mod sync;
 mod table;
 
-use alloc::collections::BTreeMap;
-use alloc::vec::Vec;
+use std::collections::BTreeMap;
+use std::vec::Vec;
 
 use gxen_gf100::mmu::{PAGE, Pte};
 use gxen_protocol::layout::Quotas;

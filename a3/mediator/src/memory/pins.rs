@@ -9,8 +9,8 @@
 //! The guest's kernel fills its grant table from the bottom, and does not know where dom0 meant
 //! it to stop. So pins take their entries from the top.
 
-use alloc::collections::BTreeMap;
-use alloc::vec::Vec;
+use std::collections::BTreeMap;
+use std::vec::Vec;
 
 use gxen_gf100::mmu::{LAST_ADDRESS, PAGE};
 use gxen_protocol::{Event, GuestOrders};
@@ -102,7 +102,7 @@ impl Pins {
         let pin = Pin { frame, users: 1, handle: 0, bus: UNMAPPED };
         let slot = self.free;
         self.free = match self.pins.get_mut(slot as usize) {
-            Some(place) => core::mem::replace(place, pin).frame,
+            Some(place) => std::mem::replace(place, pin).frame,
             None if (slot as usize) < self.quota => {
                 self.pins.push(pin);
                 slot + 1
@@ -221,7 +221,7 @@ impl Pins {
             && let Some(pin) = self.pins.get_mut(slot as usize)
             && send(Event::Revoke { slot: self.top - slot })
         {
-            pin.frame = core::mem::replace(&mut self.free, slot);
+            pin.frame = std::mem::replace(&mut self.free, slot);
             self.revoked.pop();
         }
         self.revoked.is_empty()
@@ -229,7 +229,7 @@ impl Pins {
 
     /// Unmaps a batch of the pages of a guest that has gone. False once none is left.
     pub fn abandon(&mut self, platform: &mut impl Platform) -> bool {
-        let mappings = core::iter::from_fn(|| self.pins.pop()).filter_map(|pin| pin.mapping());
+        let mappings = std::iter::from_fn(|| self.pins.pop()).filter_map(|pin| pin.mapping());
         let batch: Vec<_> = mappings.take(BATCH).collect();
         if !batch.is_empty() {
             platform.unmap_grants(&batch);

@@ -1,8 +1,8 @@
 //! A share of VRAM: a guest's own, or its arena. Everything in either is paged by A3, so a share
 //! need not be contiguous, and all the VRAM that is free can always be given out.
 
-use alloc::vec::Vec;
-use core::ops::Range;
+use std::ops::Range;
+use std::vec::Vec;
 
 use crate::Platform;
 use crate::gpu::layout::{MIB, VramAddr};
@@ -57,7 +57,7 @@ impl Slice {
         bytes: usize,
     ) -> impl Iterator<Item = (VramAddr, Range<usize>)> {
         let mut done = 0;
-        core::iter::from_fn(move || {
+        std::iter::from_fn(move || {
             let at = start.0 + done as u64;
             let run = done..bytes.min(done + (BLOCK - at % BLOCK) as usize);
             done = run.end;

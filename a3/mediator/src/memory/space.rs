@@ -1,7 +1,7 @@
 //! The shadow of one address space.
 
-use alloc::collections::BTreeMap;
-use alloc::vec::Vec;
+use std::collections::BTreeMap;
+use std::vec::Vec;
 
 use gxen_gf100::mmu::{DIRECTORY_ENTRIES, PAGE, PageSize, Pde, Pte, SPAN};
 use gxen_protocol::Reason;

@@ -7,7 +7,7 @@
 //! vCPU. So past [`quota::PROMPT_PAGES`], a job leaves its pages to be mapped or unmapped between
 //! the guest's requests. What the guest took out of its tables is out of reach all the same.
 
-use core::ops::Bound;
+use std::ops::Bound;
 
 use gxen_protocol::Reason;
 

@@ -2,9 +2,9 @@
 //!
 //! Invariant: every valid entry of the copy was accepted, and each that names RAM holds a pin.
 
-use alloc::boxed::Box;
-use alloc::vec::Vec;
-use core::ops::Range;
+use std::boxed::Box;
+use std::ops::Range;
+use std::vec::Vec;
 
 use gxen_gf100::mmu::{PAGE, PageSize, Pte};
 use gxen_protocol::Reason;
@@ -96,10 +96,10 @@ impl Table {
     ) -> u32 {
         let (backlog, mut written) = (backing.pins.backlog() > 0, 0);
         for (start, piece) in (0..).step_by(PAGE as usize).zip(&mut self.pieces) {
-            let mut range = core::mem::take(&mut piece.unwritten);
+            let mut range = std::mem::take(&mut piece.unwritten);
             if backlog {
                 piece.waiting |= range.clone().any(|at| unmapped(piece.entry(at.into()), backing));
-            } else if core::mem::take(&mut piece.waiting) {
+            } else if std::mem::take(&mut piece.waiting) {
                 range = 0..PER_PAGE as u16;
             }
             if !range.is_empty() {

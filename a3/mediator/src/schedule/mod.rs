@@ -8,9 +8,9 @@ mod rhythm;
 mod seat;
 mod watch;
 
-use alloc::collections::BTreeSet;
-use alloc::vec::Vec;
-use core::ops::Range;
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::vec::Vec;
 
 use gxen_protocol::{Options, Policy};
 
@@ -55,7 +55,7 @@ impl Scheduler {
 
     /// Changes the policy. What guests owed under the old one is forgotten.
     pub fn set_policy(&mut self, policy: Policy, seats: &mut Seats) {
-        if core::mem::replace(&mut self.policy, policy) != policy {
+        if std::mem::replace(&mut self.policy, policy) != policy {
             for (&link, seat) in seats {
                 seat.guest.settle_at(self.floor);
                 self.touched.push(link);
@@ -67,7 +67,7 @@ impl Scheduler {
     pub fn remove(&mut self, seat: &mut Seat) {
         let link = seat.guest.link();
         seat.awaited = None;
-        match core::mem::replace(&mut seat.place, Place::Idle) {
+        match std::mem::replace(&mut seat.place, Place::Idle) {
             Place::Idle => {}
             Place::Ready(time) => drop(self.ready.remove(&(time, link))),
             Place::Held(time) => drop(self.held.remove(&(time, link))),

@@ -1,7 +1,7 @@
 //! A guest, with what the scheduler alone knows of it.
 
-use alloc::boxed::Box;
-use alloc::collections::BTreeMap;
+use std::boxed::Box;
+use std::collections::BTreeMap;
 
 use super::rhythm::Rhythm;
 use crate::LinkId;

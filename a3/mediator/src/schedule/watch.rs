@@ -3,7 +3,7 @@
 //! A3 cannot add a fence of its own to a guest's ring, since a method's data may continue in the
 //! next entry. It looks when the guest's own fences interrupt, and otherwise at growing intervals.
 
-use alloc::vec::Vec;
+use std::vec::Vec;
 
 use super::seat::Place;
 use super::{Scheduler, Seat, Seats};
@@ -81,7 +81,7 @@ impl Scheduler {
             // The interrupt names no channel.
             for link in &self.resident {
                 let Some(seat) = seats.get_mut(link) else { continue };
-                if core::mem::take(&mut seat.moved) || self.resident.len() == 1 {
+                if std::mem::take(&mut seat.moved) || self.resident.len() == 1 {
                     seat.guest.pass_fence();
                     self.touched.push(*link);
                 }
@@ -127,11 +127,11 @@ impl Scheduler {
     /// Returns the guests that are leaving and are off the engine.
     fn poll(&mut self, dev: &mut Device<'_, impl Platform>, seats: &mut Seats) -> Vec<LinkId> {
         let start = dev.now();
-        let elapsed = start.saturating_sub(core::mem::replace(&mut self.watch.charged, start));
+        let elapsed = start.saturating_sub(std::mem::replace(&mut self.watch.charged, start));
         let mut seen = Vec::new();
         for &link in &self.resident {
             let Some(seat) = seats.get_mut(&link) else { continue };
-            let had_work = core::mem::take(&mut seat.running);
+            let had_work = std::mem::take(&mut seat.running);
             let moved = seat.guest.read_progress(dev, elapsed);
             seen.push(Seen { link, had_work, moved, used: false, gone: false });
         }

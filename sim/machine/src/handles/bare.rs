@@ -1,7 +1,7 @@
 //! A computer with the GPU to itself: no Xen, and no A3.
 
+use gxen_distil::Access;
 use gxen_protocol::Width;
-use gxen_provision::distil::Access;
 
 use crate::driver::{Bar, Bus};
 use crate::world::{board::Board, watcher::Actor};

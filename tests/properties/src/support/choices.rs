@@ -1,13 +1,6 @@
 //! Bytes, read as a series of choices. Most choices take one byte, so that a fuzzer's small
 //! mutation is a small change of plan.
 
-/// The same `bytes` random bytes for the same seed.
-pub fn seeded(seed: u64, bytes: usize) -> Vec<u8> {
-    let mut input = vec![0; bytes];
-    fastrand::Rng::with_seed(seed).fill(&mut input);
-    input
-}
-
 /// The bytes not yet used. Zeros follow the last.
 pub struct Choices<'a>(pub &'a [u8]);
 

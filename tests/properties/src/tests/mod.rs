@@ -4,21 +4,48 @@ mod cases;
 mod footprint;
 mod plain;
 
-use std::panic::{RefUnwindSafe, catch_unwind};
+use std::cell::RefCell;
 
-use crate::seeded;
+use proptest::collection::vec;
+use proptest::prelude::any;
+use proptest::test_runner::{Config, RngSeed, TestError, TestRunner};
 
-/// Runs `check` on `bytes` bytes from each of the first `seeds` seeds.
-fn run<T>(seeds: u64, bytes: usize, check: impl Fn(&[u8]) -> T + RefUnwindSafe) -> Vec<T> {
+const SHRINK_MILLISECONDS: u32 = 60_000;
+
+/// Runs `check` on about `bytes` bytes from each of the first `seeds` seeds, and shrinks a failure.
+fn run<T>(seeds: u64, bytes: usize, check: impl Fn(&[u8]) -> T) -> Vec<T> {
     let seeds = std::env::var("GXEN_SEEDS").map_or(0..seeds, |range| {
         let (first, end) = range.split_once("..").expect("GXEN_SEEDS is FIRST..END");
         first.parse().unwrap()..end.parse().unwrap()
     });
-    let one = |seed| {
-        let result = catch_unwind(|| check(&seeded(seed, bytes)));
-        result.unwrap_or_else(|_| panic!("this failed with GXEN_SEEDS={seed}..{}", seed + 1))
-    };
-    seeds.map(one).collect()
+    let results = RefCell::new(Vec::new());
+    for seed in seeds {
+        let mut runner = TestRunner::new(Config {
+            cases: 1,
+            rng_seed: RngSeed::Fixed(seed),
+            max_shrink_iters: u32::MAX - 1,
+            max_shrink_time: SHRINK_MILLISECONDS,
+            failure_persistence: None,
+            ..Config::default()
+        });
+        let outcome = runner.run(&vec(any::<u8>(), 0..2 * bytes), |input| {
+            let result = check(&input);
+            results.borrow_mut().push(result);
+            Ok(())
+        });
+        if let Err(TestError::Fail(why, input)) = &outcome {
+            panic!("{why}\nthis failed with GXEN_SEEDS={seed}..{}, and with {input:?}", seed + 1);
+        }
+        outcome.unwrap();
+    }
+    results.into_inner()
+}
+
+#[test]
+fn a_failure_is_shrunk_to_the_bytes_that_cause_it() {
+    let check = |input: &[u8]| assert!(input.iter().all(|&byte| byte < 200));
+    let failure = std::panic::catch_unwind(|| run(5, 100, check)).unwrap_err();
+    assert!(failure.downcast_ref::<String>().unwrap().ends_with("and with [200]"));
 }
 
 #[test]

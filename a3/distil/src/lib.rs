@@ -2,6 +2,7 @@
 //!
 //! The rules follow nouveau's source for the GF100. They recognise its parts by the registers
 //! that it touches, and hold none of the values that it writes.
+#![forbid(unsafe_code)]
 
 mod context;
 mod error;

@@ -1,9 +1,9 @@
 //! From recording to replay on the GPU model, with a driver that does the least that it accepts.
 
+use gxen_distil::{Access, Context, Error, Recording, distil};
 use gxen_gf100::{Clock, Mmio};
 use gxen_model::{Bar, Bus, CONTEXT_BYTES, Gpu, Refused, VRAM_BYTES};
 use gxen_profile::{Board, Placement, Profile, Section, Stage};
-use gxen_provision::distil::{Access, Context, Error, Recording, distil};
 
 const PLACEMENT: Placement = Placement { vram: 5 << 30, flush_page: 0x7000 };
 const STAGES: [Stage; 3] = [Stage::Board, Stage::Copy, Stage::Graph];
