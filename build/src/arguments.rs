@@ -8,6 +8,7 @@ use lexopt::prelude::*;
 
 use crate::bench::Plan;
 use crate::checks::Extent;
+use crate::clients::Request;
 use crate::lab::{Options, Stage};
 use crate::workspace;
 
@@ -30,6 +31,7 @@ Usage: cargo xtask TASK
   lab stop          End that lab
   lab test [NAME].. Run these scripts of tests/lab, or every one
   lab bench         Compare bare Linux, pass-through and Gxen
+  lab clients       Run a sample of piglit's tests of compute, buffers and OpenCL in a guest
 
 Options of the lab:
   --add FILE        Put a file or folder in /added
@@ -42,6 +44,7 @@ Options of the lab:
   --no-build        With `lab do`: build and install nothing
   --guest-linux K   The guests' kernel, or bare Linux's: 6.1, stable or newest [stable].
                     If repeated, the first is the default and lab-linux picks another
+  --clients         Add piglit and OpenCL to the machine and its guests
   --gpus N          The number of GPUs, 1 or 2
   --cpus N          The number of emulated CPUs [1]
   --timeout SECONDS The script's deadline
@@ -58,6 +61,17 @@ Options of `lab bench`:
   --repeat R        How many kernels each run waits for, one after another [1]
   --let-idle        Let this machine's processors sleep, which slows every setup
   --out FOLDER      Where the results and figures go [target/bench]
+
+Options of `lab clients`:
+  --all             Every test that applies, which takes hours
+  --bare            On bare Linux, without Gxen
+  --json            Print JSON instead of lines
+  --group NAME      Only this group; may be repeated
+  --test PATTERN    The tests with such names, where * is any text; may be repeated
+  --shard I/N       Only part I of N
+  --resume          Keep the last run's verdicts, and run the tests that have none
+  --timeout SECONDS Stop after this long, as does --patience [never]
+  --compile         Compile the shaders in the lab, not beforehand on this machine
 ";
 
 /// What to do.
@@ -83,6 +97,8 @@ pub enum Task {
     LabTest(Vec<String>),
     /// Run the benchmark.
     Bench(Plan),
+    /// Run piglit's tests.
+    Clients(Request, Options),
     /// Run the project's checks.
     Test(Extent),
     /// Run the soak for this many seconds.
@@ -99,7 +115,8 @@ pub enum Task {
 pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
     let mut options = Options::new(Stage::Provisioned);
     let mut plan = Plan::default();
-    let (mut build, mut quick, mut all) = (true, false, false);
+    let mut request = Request::default();
+    let (mut build, mut quick, mut all, mut on_bare) = (true, false, false, false);
     let mut kernels = Vec::new();
     let mut words = Vec::new();
     while let Some(argument) = parser.next()? {
@@ -124,11 +141,13 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
             Long("patience") => {
                 let seconds: u32 = parser.value()?.parse().context("--patience")?;
                 (options.deadline, options.exact) = (Duration::from_secs(seconds.into()), false);
+                request.deadline = Some(options.deadline);
             }
             Long("timeout") => {
                 options.exact = true;
                 let seconds: u32 = parser.value()?.parse().context("--timeout")?;
                 options.deadline = Duration::from_secs(seconds.into());
+                request.deadline = Some(options.deadline);
             }
             Long("trace") => options.trace = Some(path::absolute(parser.value()?)?),
             Long("quick") => quick = true,
@@ -139,6 +158,13 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
             Long("samples") => plan.samples = parser.value()?.parse().context("--samples")?,
             Long("repeat") => plan.repeat = parser.value()?.parse().context("--repeat")?,
             Long("let-idle") => plan.let_idle = true,
+            Long("clients") => options.clients = true,
+            Long("bare") => on_bare = true,
+            Long("group") => request.groups.push(parser.value()?.string()?),
+            Long("test") => request.patterns.push(parser.value()?.string()?),
+            Long("shard") => request.shard = Some(parser.value()?.parse().context("--shard")?),
+            Long("resume") => request.resume = true,
+            Long("compile") => request.compile = true,
             Long("keep") => options.keep = true,
             _ => bail!("{}; see `cargo xtask --help`", argument.unexpected()),
         }
@@ -146,6 +172,7 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
     ensure!(matches!(options.gpus, 1 | 2), "--gpus must be 1 or 2");
     ensure!(options.cpus > 0, "--cpus must be at least 1");
     ensure!(!(quick && all), "--quick and --all exclude each other");
+    ensure!(!on_bare || words == ["lab", "clients"], "--bare is an option of `lab clients`");
     if !kernels.is_empty() {
         options.kernels = kernels;
     }
@@ -161,6 +188,10 @@ pub fn parse(mut parser: lexopt::Parser) -> Result<Task> {
         ["lab"] => Task::Run(workspace::root().join("tests/lab/two-guests.sh"), options),
         ["lab", "test", ..] => Task::LabTest(words[2..].to_vec()),
         ["lab", "bench"] => Task::Bench(plan),
+        ["lab", "clients"] => {
+            let options = if on_bare { bare(options)? } else { options };
+            Task::Clients(Request { all, json: plan.json, ..request }, options)
+        }
         ["soak"] => Task::Soak(crate::soak::USUAL_SECONDS),
         ["soak", seconds] => Task::Soak(seconds.parse().context("soak's SECONDS")?),
         ["tcb"] => Task::Tcb,
@@ -190,6 +221,8 @@ mod tests {
             ("test --quick --all", "--all"),
             ("lab --guest-linux 5.10", "--guest-linux"),
             ("lab bare x --guest-linux 6.1 --guest-linux stable", "only one --guest-linux"),
+            ("lab clients --shard 3/2", "--shard"),
+            ("lab run x --bare", "--bare"),
             ("lab run", "`lab run`"),
         ] {
             let error = parse(lexopt::Parser::from_args(line.split(' '))).err().unwrap();

@@ -1,8 +1,8 @@
 //! `cargo xtask`: builds Gxen's images and package, and runs its lab and its checks.
 //!
 //! `arguments` reads the task. Each has a module: `checks`, `soak`, `tcb`, `images`, `package`,
-//! `lab` and `bench`. They share `host` (the build machine), `workspace` (the checkout), `archive`
-//! and `tally`.
+//! `lab`, `bench` and `clients`. They share `host` (the build machine), `workspace` (the checkout),
+//! `archive` and `tally`.
 
 #![forbid(unsafe_code)]
 
@@ -10,6 +10,7 @@ mod archive;
 mod arguments;
 mod bench;
 mod checks;
+mod clients;
 mod host;
 mod images;
 mod lab;
@@ -40,7 +41,12 @@ fn main() -> ExitCode {
     }))
 }
 
-fn run(task: Task) -> Result<u8> {
+fn run(mut task: Task) -> Result<u8> {
+    if let Task::Run(_, options) | Task::Start(options) = &mut task
+        && options.clients
+    {
+        options.layer = Some(clients::disk()?);
+    }
     match task {
         Task::Help => print!("{}", arguments::USAGE),
         Task::Images => drop(images::build()?),
@@ -55,6 +61,7 @@ fn run(task: Task) -> Result<u8> {
             return lab::session::run(&options, &host::read(script)?, build);
         }
         Task::Bench(plan) => bench::run(&plan)?,
+        Task::Clients(request, options) => return clients::run(&request, &options),
         Task::Test(extent) => return Ok(checks::run(extent)?.finish()),
         Task::LabTest(names) => {
             let mut tally = Tally::default();

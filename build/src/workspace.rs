@@ -76,6 +76,10 @@ pub const LAB_ACCESSES: Program = Program {
     replacement: "GXEN_LAB_ACCESSES",
 };
 
+/// Runs piglit's tests.
+pub const LAB_PIGLIT: Program =
+    Program { name: "lab-piglit", folder: "tests/lab/clients", replacement: "GXEN_LAB_PIGLIT" };
+
 impl Program {
     /// Builds the program, in the Cargo profile `GXEN_LAB_PROFILE` or else for release.
     pub fn build(&self) -> Result<PathBuf> {

@@ -1,5 +1,6 @@
 //! Debian's packages, unpacked into the cache and never installed on the build machine.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -76,6 +77,41 @@ impl Packages {
         })?;
         Ok(Tree(entry))
     }
+}
+
+/// Downloads just these packages, unless they are in the cache, and returns the folder that has
+/// each as `NAME.deb`.
+pub fn download(cache: &Cache, name: &str, packages: &[&str]) -> Result<PathBuf> {
+    cache.entry(name, (SUITE, packages), |folder| {
+        host::require(NEEDS)?;
+        let state = folder.join("apt");
+        fs::create_dir_all(state.join("lists/partial"))?;
+        let source = format!("deb [signed-by={KEYRING}] {} {SUITE} main\n", mirror()?);
+        fs::write(state.join("sources.list"), source)?;
+        let apt = |task| {
+            let mut command = Command::new("apt-get");
+            command.current_dir(folder).args(["-qq", task, "-oAPT::Sandbox::User=root"]);
+            command.args(["-oAcquire::Languages=none", "-oDir::State::status=/dev/null"]);
+            for (key, file) in [
+                ("Etc::SourceList", "sources.list"),
+                ("Etc::SourceParts", "none"),
+                ("State::Lists", "lists"),
+                ("Cache", ""),
+            ] {
+                command.arg(format!("-oDir::{key}={}", state.join(file).display()));
+            }
+            command
+        };
+        apt("update").arg("--error-on=any").run()?;
+        apt("download").args(packages).run()?;
+        fs::remove_dir_all(&state)?;
+        for file in fs::read_dir(folder)?.collect::<Result<Vec<_>, _>>()? {
+            if let Some((name, _version)) = file.file_name().to_string_lossy().split_once('_') {
+                fs::rename(file.path(), folder.join(format!("{name}.deb")))?;
+            }
+        }
+        Ok(())
+    })
 }
 
 /// The Debian mirror that this machine's apt uses.

@@ -77,6 +77,9 @@ impl Emulator {
         symlink(system.xen(), folder.join("xen"))?;
         symlink(kernel.elf(), folder.join("vmlinux"))?;
         symlink(system.disk(), folder.join("disk"))?;
+        if let Some(layer) = &options.layer {
+            symlink(layer, folder.join("layer"))?;
+        }
         let mut command = qemu_command(qemu, options);
         let process = Daemon::spawn(command.current_dir(folder), &folder.join("qemu.log"))?;
         processes.insert(0, ("qemu".into(), process));
@@ -134,6 +137,10 @@ fn qemu_command(qemu: &Tree, options: &Options) -> Command {
     }
     add("-drive if=none,id=root,file=disk,format=raw,readonly=on,file.locking=off");
     add("-device virtio-blk-pci,drive=root,addr=01.0");
+    if options.layer.is_some() {
+        add("-drive if=none,id=layer,file=layer,format=raw,readonly=on,file.locking=off");
+        add("-device virtio-blk-pci,drive=layer,addr=04.0");
+    }
     add("-fsdev local,id=share,path=share,security_model=none");
     add("-device virtio-9p-pci,fsdev=share,mount_tag=share,addr=02.0");
     add("-device virtio-serial-pci,max_ports=3,addr=03.0");

@@ -4,8 +4,8 @@
 //! keeps what is slow to make. `emulator` runs the machine, `pace` measures how slowly, and `job`
 //! runs a script in it. `session` keeps one up between scripts, and `suite` boots one for each test.
 
-mod cache;
-mod debian;
+pub mod cache;
+pub mod debian;
 mod emulator;
 mod job;
 mod kernel;
@@ -73,6 +73,10 @@ pub struct Options {
     pub added: Vec<PathBuf>,
     /// Unikernel packages whose images to put there too.
     pub images: Vec<String>,
+    /// Whether scripts want piglit and OpenCL, which come as the layer.
+    pub clients: bool,
+    /// A second read-only disk, whose files the machine and its guests lay over the system's.
+    pub layer: Option<PathBuf>,
     /// Where the files in `/out` end up.
     pub out: PathBuf,
     /// Commits whose Debian packages to put in `/added`.
@@ -102,6 +106,8 @@ impl Options {
             kernels: vec![Linux::Stable],
             added: Vec::new(),
             images: Vec::new(),
+            clients: false,
+            layer: None,
             out: workspace::target().join("lab-out"),
             packages: Vec::new(),
             trace: None,

@@ -19,6 +19,8 @@ use crate::workspace;
 const HEADER: &str = "# lab: ";
 /// The machine of a script that another includes.
 const NO_BOOT: &str = "none";
+/// The task that brings its own script, for which a file is only a header.
+const NO_SCRIPT: &str = "clients";
 /// The line of a script that CI has no time for.
 const WIDER: &str = "# suite: all";
 /// Each lab wants 4 GiB of memory, and a CPU.
@@ -113,10 +115,11 @@ fn name(script: &Path) -> String {
 
 /// Runs a script through another xtask and sends on its lines, marked with its name.
 fn run_script(script: &Path, lines: &Sender<String>) -> Result<()> {
+    let machine = machine(script)?;
     let mut child = Daemon::command(env::current_exe()?)
         .arg("lab")
-        .args(machine(script)?.split_whitespace())
-        .arg(script)
+        .args(machine.split_whitespace())
+        .args((!machine.starts_with(NO_SCRIPT)).then_some(script))
         .current_dir(workspace::root())
         .stdout(Stdio::piped())
         .spawn()?;
