@@ -101,6 +101,7 @@ impl Backend {
         if self.phase != Phase::Closed {
             self.close(a3, store, why);
         }
+        a3.xen.withdraw(self.id);
         let _ = self.watch(store, false);
         let _ = store.remove(format_args!("{}/{}", keys::GUEST_STATUS, self.id));
     }

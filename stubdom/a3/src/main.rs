@@ -11,6 +11,7 @@ extern crate alloc;
 mod allowance;
 mod backend;
 mod control;
+mod heaps;
 mod platform;
 mod transfer;
 

@@ -15,9 +15,10 @@ use gxen_protocol::Raw;
 use gxen_protocol::layout::REGISTER_BYTES;
 use gxen_stubdom::event::Port;
 use gxen_stubdom::grant::{self, DeviceMap};
-use gxen_stubdom::heap::{self, Annex};
 use gxen_stubdom::pci::Device;
-use gxen_stubdom::{DmaMemory, Error, IoMemory, Mapping, PAGE_BYTES, time};
+use gxen_stubdom::{DmaMemory, Error, IoMemory, Mapping, PAGE_BYTES, heap, time};
+
+use crate::heaps::Heaps;
 
 /// How many pages are mapped for the GPU between two checks that Xen has memory for that.
 const MAPS_PER_CHECK: usize = 1024;
@@ -49,7 +50,7 @@ pub struct Xen {
     channels: BTreeMap<LinkId, Channel>,
     /// The links that the mediator has dropped, and why, until their backends are closed.
     dropped: BTreeMap<LinkId, String>,
-    heaps: BTreeMap<LinkId, Annex>,
+    heaps: Heaps,
     unchecked_maps: usize,
 }
 
@@ -64,7 +65,7 @@ impl Xen {
             dma: DmaMemory::new(DMA_PAGES)?,
             channels: BTreeMap::new(),
             dropped: BTreeMap::new(),
-            heaps: BTreeMap::new(),
+            heaps: Heaps::default(),
             unchecked_maps: 0,
         })
     }
@@ -80,6 +81,11 @@ impl Xen {
     pub fn close(&mut self, id: LinkId) {
         self.channels.remove(&id);
         self.dropped.remove(&id);
+    }
+
+    /// Gives Xen the link's heap, as soon as the mediator has done with it.
+    pub fn withdraw(&mut self, id: LinkId) {
+        self.heaps.withdraw(id);
     }
 
     /// Whether a device model has closed its event channel, or died.
@@ -211,15 +217,15 @@ impl Platform for Xen {
     }
 
     fn open_heap(&mut self, link: LinkId, bytes: u64) -> bool {
-        Annex::new(bytes as usize).map(|annex| self.heaps.insert(link, annex)).is_ok()
+        self.heaps.open(link, bytes)
     }
 
     fn use_heap(&mut self, link: Option<LinkId>) {
-        heap::allocate_from(link.and_then(|link| self.heaps.get(&link)));
+        self.heaps.allocate_from(link);
     }
 
     fn close_heap(&mut self, link: LinkId) {
-        self.heaps.remove(&link);
+        self.heaps.close(link);
     }
 
     fn log(&mut self, line: fmt::Arguments<'_>) {
