@@ -38,10 +38,11 @@ fn annexes() -> Result<(), Error> {
     for _ in 0..3 {
         let annex = Annex::new(BYTES)?;
         assert!(Annex::new(BYTES).is_err(), "the domain has grown past its maximum");
+        let before = heap::used_bytes();
         heap::allocate_from(Some(&annex));
         let words: Vec<usize> = core::hint::black_box((0..BYTES / 8).collect());
         heap::allocate_from(None);
-        assert_eq!(heap::used_bytes(), BYTES);
+        assert_eq!(heap::used_bytes() - before, BYTES);
         assert!(words.into_iter().eq(0..BYTES / 8));
     }
     assert_eq!(heap::used_bytes(), 0);
