@@ -27,7 +27,7 @@ hang() {
     hangs guest
     gxen set guest timeout=10s
     start_job guest --pause 1
-    log_is_calm guest
+    log_is_calm guest 1
 }
 
 save() {
@@ -37,7 +37,7 @@ save() {
     lab-exec guest lab-job stop
     computes guest
     field_is guest faults = 0
-    log_is_calm guest
+    log_is_calm guest 1
     expect 'refused DMA' "$(counter dma_refused)" = 0
 }
 
