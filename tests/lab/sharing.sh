@@ -1,5 +1,5 @@
 #!/bin/sh
-# lab: run --add tests/lab/two-guests.sh --patience 1500 --counted-clock
+# lab: run --add tests/lab/two-guests.sh --patience 1500
 # suite: all
 # Guests share the GPU: two of them under each policy, then four, then by weight.
 # shellcheck source=tests/lab/two-guests.sh
